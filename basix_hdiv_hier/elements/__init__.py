@@ -1,0 +1,1 @@
+"""Reference elements. This layer needs NumPy, Basix and UFL alone."""
