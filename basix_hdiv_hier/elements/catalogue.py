@@ -73,6 +73,14 @@ def basis_of(spec: Spec) -> Basis:
     return basis.extended(Label(INTERIOR, degree, group, EXTRA, degree), chi)
 
 
+def shared_functions(first: Spec, second: Spec) -> tuple[list[int], list[int]]:
+    """The positions, in two elements of one variant, of the functions that both have."""
+    position = {label.key: j for j, label in enumerate(basis_of(second).labels)}
+    keys = [label.key for label in basis_of(first).labels]
+    shared = [i for i, key in enumerate(keys) if key in position]
+    return shared, [position[keys[i]] for i in shared]
+
+
 def restriction(spec: Spec, host: Basis) -> np.ndarray:
     """The rows that pick the element's space out of a larger host's coefficients.
 
@@ -100,3 +108,14 @@ def conversion(
     return np.linalg.solve(
         (expand_in(host, fields) @ rows).T, (expand_in(host, source_fields) @ rows).T
     ).T
+
+
+def paper_bubble_in(spec: Spec, fields: np.ndarray) -> np.ndarray:
+    """The coefficients of the paper's one bubble in the basis `fields` of the space of `spec`."""
+    degree, chi = extra_bubble(spec.cell, spec.interior_degree if spec.bubble else spec.degree)
+    lower_family = spec.cell in SIMPLICES and spec.family == "RT"
+    if not spec.bubble and (spec.solenoidal or degree + lower_family > spec.interior_degree):
+        raise ValueError(
+            "The element does not hold the paper's bubble: create it with bubble=True."
+        )
+    return expand_in(dataclasses.replace(basis_of(spec), fields=fields), chi[None])[0]

@@ -52,10 +52,23 @@ def outward_signs(cell: str) -> np.ndarray:
     return np.array([np.sign(normal @ (origin - centre)) for origin, _, normal in frames])
 
 
+def outward_normals(cell: str) -> np.ndarray:
+    """The outward normals, `[facet, direction]`, as long as the facets' area elements."""
+    return np.array([s * facet_frame(cell, f)[2] for f, s in enumerate(outward_signs(cell))])
+
+
 def facet_points(cell: str, points: np.ndarray) -> np.ndarray:
     """Points of the reference facet placed on every facet, `[facet, point, direction]`."""
     frames = [facet_frame(cell, f) for f in range(len(facets(cell)))]
     return np.array([origin + points @ tangents for origin, tangents, _ in frames])
+
+
+@functools.cache
+def cross_tensor(dim: int) -> np.ndarray:
+    """e[r, a, b] with (u x v)_r = e[r, a, b] u_a v_b. In 2-D, r is the z component alone."""
+    axes = np.eye(3)
+    tensor = np.cross(axes[:, None], axes[None, :]).transpose(2, 0, 1)
+    return tensor if dim == 3 else tensor[2:, :2, :2]
 
 
 def regular_jacobian(cell: str) -> np.ndarray:

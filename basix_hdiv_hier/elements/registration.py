@@ -54,6 +54,31 @@ def functionals(spec: Spec) -> tuple[list[np.ndarray], np.ndarray]:
     return points, _dual_to(basis_of(spec), np.vstack(points), moments)
 
 
+def fine_functionals(spec: Spec, quadrature_degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The element's functionals, integrated with a rule of the given degree.
+
+    Returns:
+        The points, facet by facet and then the interior, and `[function, component, point]`.
+    """
+    family, degree = host_of(spec)
+    points, weights = functionals(spec)
+    blocks = np.split(weights, np.cumsum([len(p) for p in points])[:-1], axis=2)
+    fine_points, fine_weights = [], []
+    for entity, (coarse, block) in enumerate(zip(points, blocks)):
+        # A moment sees only the field's projection onto polynomials, which the stock rule is
+        # exact for; so project with the fine rule, and evaluate at the stock points.
+        cell, top = spec.cell, degree
+        origin, axes = np.zeros(coarse.shape[1]), np.eye(coarse.shape[1])
+        if entity < len(points) - 1:
+            cell, top = reference.FACET_CELL[spec.cell], degree - (family == "RT")
+            origin, axes, _ = reference.facet_frame(spec.cell, entity)
+        x, w = reference.quadrature(cell, max(quadrature_degree, 2 * degree))
+        at_stock = reference.orthonormal(cell, top, (coarse - origin) @ np.linalg.pinv(axes))[0]
+        fine_weights.append(block @ at_stock.T @ (reference.orthonormal(cell, top, x)[0] * w))
+        fine_points.append(origin + x @ axes)
+    return np.vstack(fine_points), np.concatenate(fine_weights, axis=2)
+
+
 def create(spec: Spec) -> basix.finite_element.FiniteElement:
     """The Basix custom element whose basis is `basis_of(spec)`."""
     basis, d = basis_of(spec), reference.dimension(spec.cell)

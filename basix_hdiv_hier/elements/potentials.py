@@ -1,0 +1,82 @@
+"""The elements whose curls are the divergence-free fields of ours: Nedelec, or Lagrange in 2-D."""
+
+import functools
+
+import basix
+import basix.ufl
+import numpy as np
+
+from . import reference
+from .catalogue import basis_of, expand_in
+from .spec import SIMPLICES, Spec
+from .ufl_element import CustomElement
+
+
+def _stock(spec: Spec, degree: int) -> basix.finite_element.FiniteElement:
+    cell = basix.CellType[spec.cell]
+    degree += spec.cell in SIMPLICES and spec.family == "BDM"
+    if reference.dimension(spec.cell) == 2:
+        return basix.create_element(
+            basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
+        )
+    return basix.create_element(
+        basix.ElementFamily.N1E, cell, degree, basix.LagrangeVariant.legendre
+    )
+
+
+def _fields(element: basix.finite_element.FiniteElement) -> np.ndarray:
+    return np.array(element.coefficient_matrix).reshape(element.dim, element.value_size, -1)
+
+
+@functools.cache
+def potential_element(spec: Spec) -> basix.ufl._ElementBase:
+    """The smallest such element for the space of `spec`, with the same extra interior degree."""
+    outer = _stock(spec, spec.degree)
+    if spec.interior_degree == spec.degree:
+        return basix.ufl.wrap_element(outer)
+    inner, d = _stock(spec, spec.interior_degree), reference.dimension(spec.cell)
+    skeleton = _fields(outer)[: outer.dim - outer.num_entity_dofs[d][0]]
+    span = np.concatenate(
+        [
+            reference.embed(spec.cell, skeleton, inner.degree),
+            _fields(inner)[inner.entity_dofs[d][0]],
+        ]
+    )
+    # The stock rules of the lower degree are exact on the skeleton, where the bubbles vanish.
+    x, M = (
+        [*map(list, low[:d]), list(high[d])]
+        for low, high in ((outer.x, inner.x), (outer.M, inner.M))
+    )
+    element = basix.create_custom_element(
+        outer.cell_type,
+        tuple(outer.value_shape),
+        np.ascontiguousarray(np.linalg.qr(span.reshape(len(span), -1).T)[0].T),
+        x,
+        M,
+        0,
+        outer.map_type,
+        outer.sobolev_space,
+        False,
+        outer.embedded_subdegree,
+        inner.embedded_superdegree,
+        basix.PolysetType.standard,
+    )
+    return CustomElement(
+        element, f"basix_hdiv_hier potential ({spec.cell}, {outer.degree}, {inner.degree})"
+    )
+
+
+@functools.cache
+def curl_matrix(spec: Spec) -> np.ndarray:
+    """`[potential function, function of spec]`: the curls, in a split basis."""
+    element, basis = potential_element(spec).basix_element, basis_of(spec)
+    degree = element.embedded_superdegree
+    derivatives = reference.PolynomialSet(spec.cell, degree).derivatives()
+    gradients = _fields(element)[:, :, None, None, :] @ derivatives
+    tensor = reference.cross_tensor(reference.dimension(spec.cell))
+    curls = np.einsum("rab,frbp->fap", tensor, gradients[:, :, :, 0])
+    if degree > basis.superdegree:
+        lower = reference.polynomial_degrees(spec.cell, degree).max(axis=0) <= basis.superdegree
+        curls = curls[..., lower]
+    matrix = expand_in(basis, curls)
+    return np.where(np.abs(matrix) < 1e-13 * np.abs(matrix).max(), 0, matrix)

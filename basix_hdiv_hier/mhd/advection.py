@@ -1,0 +1,127 @@
+"""Upwind transport of B by a given velocity.
+
+The form is that of -curl(u x B), integrated by parts in each cell:
+
+    -(u x B, curl C) + <(u.n) B_upwind - (B.n) u, C>
+
+It needs no derivative of u, and for solenoidal B it equals u.grad B - B.grad u + B div u.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..elements import reference
+from ..elements.spec import SIMPLICES
+from ..spaces.coefficients import Coefficient, Tracked
+from ..spaces.facet_rule import SkeletonRule
+from ..spaces.forms import Form, Sample, Term, compose, multiply
+from ..spaces.geometry import CellRule, dot
+from ..spaces.hdiv_space import HdivSpace
+from ..spaces.parallel import anywhere, largest
+from .boundaries import Walls
+
+
+def crossing_rate(rule: CellRule, velocity: np.ndarray) -> np.ndarray:
+    """How fast a velocity crosses cells, `[cell, point]`: 1 / time for a flow along an edge."""
+    local = multiply(rule.inverse, velocity)
+    rate = np.abs(local).sum(axis=1)
+    return (rate + np.abs(local.sum(axis=1))) / 2 if rule.geometry.cell in SIMPLICES else rate
+
+
+def stable_step(space: HdivSpace, rate: float) -> float:
+    """The explicit scheme's step limit, from the spectral radius of upwind transport."""
+    k, dim = space.degree, space.geometry.dim
+    # Bounds, within a factor of two, on the radii measured on uniform periodic meshes.
+    radius = 1.1 * (k + dim - 1) * (k + 2) if space.geometry.cell in SIMPLICES else k * (k + 1)
+    return 2.0 / (radius * rate) if rate > 0 else np.inf
+
+
+class Advection:
+    """The transport term of the induction equation.
+
+    Attributes:
+        form: Its bilinear form; None while the velocity is zero.
+        wall_velocity: The velocity at the points of the walls' rule.
+        crosses_walls: Whether the flow passes through a wall with given E.
+        slides_on_walls: Whether it is anything but zero there.
+    """
+
+    def __init__(
+        self, space: HdivSpace, velocity: Any, walls: Walls, degree: int, constrained: bool
+    ):
+        self.space, self.walls, geometry = space, walls, space.geometry
+        self._rule, self._skeleton = geometry.rule(degree), SkeletonRule(geometry, walls.degree)
+        self._inside, self._on_facets = (
+            Tracked(
+                Coefficient(velocity, "velocity", geometry.dim, geometry, rule.points), rule.cells
+            )
+            for rule in (self._rule, self._skeleton)
+        )
+        self._curls, self._traces = space.curls(self._rule), space.values(self._skeleton)
+        self._reference = Sample(space.values(self._rule).table, None, self._rule.weights)
+        self._divergences = None if constrained else space.divergences(self._rule)
+        self.form: Form | None = None
+        self.revision: tuple[int, ...] = ()
+        self._ideal = np.zeros(0, dtype=bool)
+        self._ideal_revision = 0
+
+    def update(self, t: float, ideal: np.ndarray) -> None:
+        """Evaluate the velocity. `ideal[cell, facet]` marks the walls with no resistivity."""
+        self._inside.update(t)
+        self._on_facets.update(t)
+        if ideal is not self._ideal:
+            self._ideal_revision += anywhere(
+                self.space.comm, not np.array_equal(ideal, self._ideal)
+            )
+            self._ideal = ideal
+        revision = self._inside.revision, self._on_facets.revision, self._ideal_revision
+        if revision != self.revision:
+            self._build()
+            self.revision = revision
+
+    def _build(self) -> None:
+        rule, skeleton, walls, comm = self._rule, self._skeleton, self.walls, self.space.comm
+        inside, own = self._inside.values, self._on_facets.values
+        u, n = (own[skeleton.owned] + skeleton.across(own)) / 2, skeleton.normal[skeleton.owned]
+        un, tiny = dot(u, n), 1e-12 * largest(comm, own)
+        electric = skeleton.at_points(walls.electric)
+        # With no resistivity nothing can hold the field back at a wall that the flow leaves by.
+        leaving = electric & skeleton.at_points(self._ideal) & (un > tiny)
+        self.wall_velocity, self._leaving = u[walls.cells], leaving[walls.cells]
+        self.crosses_walls = largest(comm, un * electric) > tiny
+        self.slides_on_walls = largest(comm, u * electric) > tiny
+        self.max_step = stable_step(self.space, largest(comm, crossing_rate(rule, inside)))
+        outgoing, incoming = np.maximum(un, 0), np.minimum(un, 0)
+        self._entering = (incoming * skeleton.exterior)[walls.cells]
+        if tiny == 0 and largest(comm, inside) == 0:
+            self.form = None
+            return
+
+        dim, ds = u.shape[1], skeleton.measure[skeleton.owned]
+        emf = np.einsum("rab,caq->crbq", reference.cross_tensor(dim), -inside * rule.measure)
+        carried = incoming * skeleton.at_points(walls.tangential) * n - u
+        flux = outgoing[:, None] * np.eye(dim)[..., None] + carried[:, :, None] * n[:, None]
+        flux *= (ds * (leaving | ~electric))[:, None]
+        terms = [
+            Term(self._curls, compose(emf, rule.piola), self._reference),
+            Term(self._traces, flux, self._traces),
+            Term(
+                self._traces, (incoming * ds * ~skeleton.exterior)[:, None], self._traces, skeleton
+            ),
+        ]
+        if self._divergences is not None:  # Without u div B the free scheme is ill-posed.
+            pushed = compose(rule.piola.transpose(0, 2, 1, 3), (inside * rule.measure)[:, :, None])
+            terms.append(Term(self._reference, pushed, self._divergences))
+        self.form = Form(self.space.dofs, self.space.dofs, terms)
+
+    def load(self) -> np.ndarray | float:
+        """What the boundary data add to the form."""
+        walls, n = self.walls, self.walls.rule.normal
+        result: np.ndarray | float = 0.0
+        if walls.B is not None and self.form is not None:
+            given = walls.B - walls.at_points(walls.tangential) * dot(walls.B, n) * n
+            result = walls.load(self._entering * given)
+        if walls.E is not None:
+            result = result + walls.electric_flux(walls.E * ~self._leaving)
+        return result

@@ -1,0 +1,136 @@
+"""Magnetic boundary conditions, and their data on a mesh."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import MeshTags
+
+from ..spaces.coefficients import Coefficient, Tracked
+from ..spaces.facet_rule import FacetRule
+from ..spaces.facets import Facets
+from ..spaces.geometry import cross
+from ..spaces.hdiv_space import HdivSpace
+from ..spaces.parallel import anywhere
+
+
+@dataclasses.dataclass(frozen=True)
+class ConductingWall:
+    """A perfect conductor: n x E = 0, so B . n keeps its initial value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TangentialE:
+    """The tangential part of E = eta curl B - u x B is that of `E`, which in 2-D is the scalar E_z."""
+
+    E: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class TangentialB:
+    """The tangential part of B is that of the vector `B`. The default, zero, is a pseudo-vacuum."""
+
+    B: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Inflow:
+    """An open boundary: fluid that enters carries the field `B`, and fluid leaves freely.
+
+    Where there is resistivity, the tangential field is that of `B` on the whole of this boundary.
+    """
+
+    B: Any = None
+
+
+Condition = ConductingWall | TangentialE | TangentialB | Inflow
+
+
+def by_facet(
+    facets: Facets, given: Any, tags: MeshTags | None, name: str
+) -> list[tuple[Any, np.ndarray]]:
+    """Pair each condition with its facets, `[cell, facet]`.
+
+    Args:
+        facets: The mesh's facets.
+        given: One condition for the whole boundary, or a mapping from tags or tuples of tags.
+        tags: The facet tags.
+        name: The argument's name, for errors.
+    """
+    if not isinstance(given, Mapping):
+        return [] if given is None else [(given, facets.exterior)]
+    pairs, taken = [], ~facets.exterior
+    for tag, condition in given.items():
+        mask = facets.with_tag(tags, tag)
+        if anywhere(facets.comm, (mask & taken).any()):
+            raise ValueError(f"Tag {tag!r} in {name} marks interior facets, or is given twice.")
+        pairs.append((condition, mask))
+        taken = taken | mask
+    return pairs
+
+
+class Walls:
+    """The magnetic boundary. Masks are `[cell, facet]`; point data cover the boundary's cells.
+
+    Attributes:
+        electric: Where n x E is given, and with it B . n.
+        conducting: Where it is zero.
+        inflow: Where all of B is given for entering fluid.
+        degree: That of `rule`, which the rules on interior facets share.
+        B: The given B at the points of `rule`, or None.
+        E: The given E there, or None.
+    """
+
+    def __init__(self, space: HdivSpace, given: Any, tags: MeshTags | None, degree: int):
+        geometry, facets = space.geometry, space.geometry.facets
+        self.conditions = by_facet(facets, given, tags, "boundaries")
+        for condition, _ in self.conditions:
+            if not isinstance(condition, Condition):
+                raise TypeError(
+                    "A boundary condition must be ConductingWall(), TangentialE(E), TangentialB(B) "
+                    f"or Inflow(B), not {condition!r}."
+                )
+        self.inflow, self.tangential = self._mask(facets, Inflow), self._mask(facets, TangentialB)
+        self.electric = facets.exterior & ~self.inflow & ~self.tangential
+        self.conducting = self.electric & ~self._mask(facets, TangentialE)
+        self.cells = np.flatnonzero(facets.exterior.any(axis=1))
+        if space.spec.family == "BDM" and anywhere(space.comm, self.electric.any()):
+            degree = max(degree, 2 * space.degree + 2)  # E has one degree more than B.
+        self.degree = geometry.raised(degree)
+        self.rule = FacetRule(geometry, self.degree, self.cells)
+        self.dofs, self.trace = space.dofs.select(self.cells), space.values(self.rule)
+
+        self._data: dict[str, list[Tracked]] = {"B": [], "E": []}
+        for condition, mask in self.conditions:
+            for symbol, size in (("B", geometry.dim), ("E", 2 * geometry.dim - 3)):
+                if getattr(condition, symbol, None) is not None:
+                    name = f"{symbol} of {type(condition).__name__}"
+                    data = Coefficient(
+                        getattr(condition, symbol), name, size, geometry, self.rule.points
+                    )
+                    self._data[symbol].append(Tracked(data, self.cells, self.at_points(mask)[:, 0]))
+        self.B: np.ndarray | None = None
+        self.E: np.ndarray | None = None
+
+    def _mask(self, facets: Facets, kind: type) -> np.ndarray:
+        masks = [mask for condition, mask in self.conditions if isinstance(condition, kind)]
+        return np.any([np.zeros_like(facets.exterior), *masks], axis=0)
+
+    def at_points(self, mask: np.ndarray) -> np.ndarray:
+        return self.rule.at_points(mask[self.cells])
+
+    def update(self, t: float) -> None:
+        for symbol, parts in self._data.items():
+            for part in parts:
+                part.update(t)
+            if parts:
+                setattr(self, symbol, sum(part.values for part in parts))
+
+    def load(self, values: np.ndarray) -> np.ndarray:
+        """The boundary integral of `values` against the H(div) functions."""
+        return self.dofs.scatter(self.trace.test(values * self.rule.measure))
+
+    def electric_flux(self, E: np.ndarray) -> np.ndarray:
+        """The boundary integral of n x E against them."""
+        return self.load(cross(self.rule.normal, E))

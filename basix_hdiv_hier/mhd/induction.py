@@ -1,0 +1,83 @@
+"""The induction equation with a given velocity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..spaces.interpolation import check_quadrature_degree
+from .advection import Advection
+from .boundaries import Walls
+from .fields import Field
+from .magnetic import MagneticEquation
+from .stepper import Stepper, Vectors
+
+
+class InductionSolver(Stepper):
+    """Solves dB/dt = curl(u x B - eta curl B) + source, with div B = 0 inside every stage.
+
+    A coefficient is a number, a tuple, a `Constant`, a `Function`, a UFL expression, or a callable
+    f(x) or f(x, t). Changes to the `Constant`s and `Function`s in it take effect in the next step.
+
+    Args:
+        B: The initial field, in one of our conforming elements. It is cleaned now, as `cleaning`
+            reports, and updated in place.
+        velocity: u, which may be compressible; None is zero.
+        dt: The step. With the explicit scheme, None takes it from the CFL condition.
+        resistivity: eta, which may be zero, or a mapping from cell tags to its values.
+        source: A solenoidal vector; the gradient part of any other has no effect.
+        boundaries: One condition for the whole boundary, or a mapping from facet tags to
+            conditions. The rest of the boundary is a conducting wall.
+        facet_tags: The tags that `boundaries` and `flux` refer to.
+        cell_tags: The tags that `resistivity` refers to.
+        scheme: "sdirk2", "sdirk3" or "sdirk4", implicit and of that order; or "explicit", of third
+            order, in which only the resistive term is implicit.
+        cfl: The explicit scheme's step as a fraction of its limit. Above 1 it also raises the limit
+            that a given dt is held to.
+        t: The initial time; by default the value of `time`, or zero.
+        time: A `Constant` that the solver sets to the time of each stage.
+        constrained: False turns div B = 0 off after the initial cleaning, for comparison.
+        quadrature_degree: That of the transport terms.
+        petsc_options: Replace the default choice of linear solver.
+    """
+
+    def __init__(
+        self,
+        B: fem.Function,
+        *,
+        velocity: Any,
+        dt: float | fem.Constant | None,
+        resistivity: Any = 0.0,
+        source: Any = None,
+        boundaries: Any = None,
+        facet_tags: MeshTags | None = None,
+        cell_tags: MeshTags | None = None,
+        scheme: str = "sdirk2",
+        cfl: float = 0.9,
+        t: float | None = None,
+        time: fem.Constant | None = None,
+        constrained: bool = True,
+        quadrature_degree: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        super().__init__(dt, scheme, cfl, t, time, facet_tags)
+        check_quadrature_degree(quadrature_degree)
+        field = Field(B, "B", "InductionSolver", constrained)
+        space = field.space
+        degree = max(quadrature_degree or 0, 2 * space.degree + 1)
+        walls = Walls(space, boundaries, facet_tags, degree)
+        self._advection = Advection(space, velocity, walls, degree, constrained)
+        self._magnetic = MagneticEquation(
+            field, walls, self._advection, resistivity, source, cell_tags, petsc_options or {}
+        )
+        self._fields, self._equations = [field], [self._magnetic]
+        self.B = B
+        self._start()
+
+    def _transport(self, xs: Vectors) -> Vectors:
+        form = self._advection.form
+        return [(form(xs[0]) if form else 0 * xs[0]) + self._advection.load()]
+
+    def _max_step(self) -> float:
+        return self._advection.max_step

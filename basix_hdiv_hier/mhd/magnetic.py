@@ -1,0 +1,197 @@
+"""A stage of the induction equation.
+
+With a = gamma e, the resistive electric field times the stage's step, the unknowns (B, a) solve
+
+    (B, C) + gamma transport(B, C) + (curl a, C) = known(C) + gamma (source, C),
+    (a / eta, F) / gamma - (B, curl F) = <n x B_given, F>.
+
+Without transport, B + curl a and a decouple: the first solves a mass matrix on the solenoidal
+fields and the second a curl-curl problem. That is the preconditioner.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import MeshTags
+
+from ..elements.registration import fine_functionals
+from ..spaces.coefficients import Coefficient, Tracked
+from ..spaces.geometry import Points
+from ..spaces.interpolation import moments
+from ..spaces.linear_solvers import Operator, Options
+from ..spaces.parallel import anywhere, largest
+from .advection import Advection
+from .boundaries import Walls
+from .equation import Equation
+from .fields import Field, Source
+from .resistivity import Resistivity, WallField
+
+
+class MagneticEquation(Equation):
+    """The stage problem of B.
+
+    Attributes:
+        advection: Transport by a given velocity, if there is one.
+        implicit: Whether that transport is part of this problem.
+    """
+
+    name = "The induction solve"
+
+    def __init__(
+        self,
+        field: Field,
+        walls: Walls,
+        advection: Advection | None,
+        resistivity: Any,
+        source: Any,
+        cell_tags: MeshTags | None,
+        options: Options,
+    ):
+        space = field.space
+        super().__init__(space, walls.electric, field.constrained, options)
+        self.field, self.walls, self.advection, self.implicit = field, walls, advection, True
+        self.resistivity = Resistivity(space, resistivity, walls, cell_tags)
+        self._source = Source(space, source, "source", 2 * space.degree + 2)
+        self._driven = anywhere(self.comm, (walls.electric & ~walls.conducting).any())
+        self._wall_field = WallField(self.resistivity.space, walls) if self._driven else None
+        self._wall_source = None
+        if self._driven and source is not None:
+            points, self._weights = fine_functionals(space.spec, 2 * space.degree + 6)
+            self._points = Points(space.geometry, points)
+            data = Coefficient(source, "source", space.geometry.dim, space.geometry, points)
+            self._wall_source = Tracked(data, self._points.cells)
+        self._motional = False
+        self._mass_inverse: dict[bool, Operator] = {}
+
+    def update(self, t: float) -> None:
+        self.walls.update(t)
+        self.resistivity.update(t)
+        self._source.update(t)
+        if self.advection is not None:
+            self.advection.update(t, self.resistivity.ideal)
+        if self._wall_field is not None:
+            self._given = self._wall_field.at(t)
+        if self._wall_source is not None:
+            self._wall_source.update(t)
+
+    def wall_rate(self) -> np.ndarray | None:
+        if not self._driven:
+            return None
+        rate = -self.resistivity.space.curl_of(self._given)
+        if self._wall_source is not None:
+            source = self.space.dofs.join(
+                moments(self._points, self._wall_source.values, self._weights)
+            )
+            source *= ~self.space.on_facets(self.walls.conducting)
+            rate += self.field.balanced(source, self.closed)
+        return rate
+
+    def _watch_walls(self, x: np.ndarray) -> None:
+        """Find out whether u x B has a tangential part on the walls, which e must cancel."""
+        advection, self._motional = self.advection, False
+        if advection is not None and self.resistivity.active and advection.slides_on_walls:
+            threaded = largest(self.comm, x[~self.free]) > 1e-13 * largest(self.comm, x)
+            self._motional = advection.crosses_walls or threaded
+
+    def _given_on_walls(self) -> np.ndarray:
+        resistivity = self.resistivity
+        return (
+            self._given * resistivity.resistive_wall
+            if self._driven
+            else np.zeros(len(resistivity.free))
+        )
+
+    def system(
+        self, x: np.ndarray, known: np.ndarray, gamma: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        b = known + gamma * self._source.load
+        if self.advection is not None and self.implicit:
+            b -= gamma * self.advection.load()
+        if not self.resistivity.active:
+            return x, b
+        self._watch_walls(x)
+        z = np.concatenate([x, gamma * self._given_on_walls()])
+        return z, np.concatenate([b, self.resistivity.load()])
+
+    def _transport(self) -> Any:
+        return self.advection.form if self.advection is not None and self.implicit else None
+
+    def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
+        dofs, resistivity, transport = self.space.dofs, self.resistivity, self._transport()
+        x, a = z[: dofs.size], z[dofs.size :]
+        coefficients = (dofs.ghosted if transport else dofs.owned).gather(x)
+        mass = self.space.mass.on_cells(coefficients[: dofs.num_cells])
+        first = mass + gamma * transport.on_cells(coefficients) if transport else mass
+        if not resistivity.active:
+            return dofs.owned.scatter(first)
+        if self._motional and self.advection is not None:
+            a = a + gamma * resistivity.motional(self.advection.wall_velocity, x)
+        curl_space = resistivity.space
+        potential = curl_space.dofs.owned.gather(a)
+        first = dofs.owned.scatter(first + self.space.mass.on_cells(potential @ curl_space.curl))
+        if self._motional or self._driven:  # The whole flux through these walls is the given n x E.
+            first -= self.walls.electric_flux(resistivity.trace(a))
+        second = resistivity.mass.on_cells(potential) / gamma - mass @ curl_space.curl.T
+        return np.concatenate([first, curl_space.dofs.owned.scatter(second)])
+
+    def _state(self, gamma: float) -> tuple[float, Hashable]:
+        moving = self.advection.revision if self.advection and self._transport() else None
+        if not self.resistivity.active:
+            return (gamma if moving else 0.0), moving
+        # The sign keeps a preconditioner without the block of e from being used with it.
+        return -gamma, (moving, self.resistivity.revision)
+
+    def _couples_cells(self) -> bool:
+        return self._transport() is not None
+
+    def _assembled_in_full(self) -> bool:
+        return not (self._motional and self.advection is not None and self.advection.crosses_walls)
+
+    def _condense(self, gamma: float, exact: bool) -> Operator:
+        space, free, size = self.space, self.free, self.space.dofs.size
+        if exact not in self._mass_inverse:
+            self._mass_inverse[exact] = space.inverse(
+                space.mass, free, self.constraint, exact, self.coarse_options
+            )
+        project = self._mass_inverse[exact]
+        if not self.resistivity.active:
+            return project
+        curl_space = self.resistivity.space
+        diffuse = curl_space.inverse(
+            self.resistivity.stiffness(gamma), self.resistivity.free, exact, self.coarse_options
+        )
+
+        def inverse(r: np.ndarray) -> np.ndarray:
+            a = diffuse(r[size:] + curl_space.curl_transpose(r[:size] * free))
+            return np.concatenate([project(r[:size]) - curl_space.curl_of(a) * free, a])
+
+        return inverse
+
+    def _factorise(self, gamma: float) -> Operator:
+        transport, resistivity = self._transport(), self.resistivity
+        matrix = self.space.mass.assemble()
+        if transport:
+            matrix = matrix + gamma * transport.assemble()
+        fields, blocks = [(self.space.dofs.halo, self.free)], {(0, 0): matrix}
+        if resistivity.active:
+            coupling = resistivity.coupling()
+            fields.append((resistivity.space.dofs.halo, resistivity.free))
+            blocks |= {
+                (0, 1): coupling,
+                (1, 0): -coupling.T,
+                (1, 1): resistivity.mass.assemble() / gamma,
+            }
+        return self._assembled_solver(
+            fields, blocks, symmetric=not (transport or resistivity.active)
+        )
+
+    def ohmic_loss(self, x: np.ndarray) -> float:
+        """The integral of eta |curl B|^2, with the scheme's own current."""
+        if not self.resistivity.active:
+            return 0.0
+        self._watch_walls(x)
+        on_walls = self._given_on_walls()
+        if self._motional and self.advection is not None:
+            on_walls = on_walls + self.resistivity.motional(self.advection.wall_velocity, x)
+        return self.resistivity.loss(x, on_walls)

@@ -1,0 +1,365 @@
+"""What both solvers share: the Runge-Kutta step, its size, runs, diagnostics and checkpoints."""
+
+import abc
+import contextlib
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..errors import BlowUpError, CheckpointError, ConvergenceError
+from ..spaces.cleaning import CleaningReport
+from ..spaces.facet_rule import FacetRule
+from ..spaces.parallel import anywhere, collective, total
+from . import checkpoint
+from .equation import Equation
+from .fields import Field
+from .magnetic import MagneticEquation
+from .output import Recorder, progress_bar
+from .schemes import SCHEMES, Scheme
+
+Vectors = list[np.ndarray]
+
+
+def finite(name: str, value: Any, positive: bool = False) -> float:
+    """A number, or the value of a scalar `Constant`, after checking it."""
+    number = value.value[()] if isinstance(value, fem.Constant) else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not math.isfinite(number) or (positive and float(number) <= 0):
+        raise ValueError(f"{name} must be {'positive and ' * positive}finite, not {number}.")
+    return float(number)
+
+
+class Stepper(abc.ABC):
+    """Advances solenoidal fields in time. The magnetic field comes last among them.
+
+    Attributes:
+        step: The number of steps taken.
+        cleaning: The report of the last cleaning of B: at the start, or after the user changed it.
+    """
+
+    _fields: Sequence[Field]
+    _equations: Sequence[Equation]
+    _magnetic: MagneticEquation
+
+    def __init__(
+        self,
+        dt: Any,
+        scheme: str,
+        cfl: float,
+        t: float | None,
+        time: fem.Constant | None,
+        facet_tags: MeshTags | None,
+    ):
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise TypeError("time must be a scalar dolfinx.fem.Constant; to set the start, use t.")
+        self._time, self._facet_tags = time, facet_tags
+        self._t = finite("t", t if t is not None else 0.0 if time is None else time)
+        self._configure(dt, scheme, cfl)
+        self.step, self._automatic_dt = 0, 0.0
+        self._reports: dict[str, CleaningReport] = {}
+
+    def _configure(self, dt: Any, scheme: str, cfl: float) -> None:
+        if scheme not in SCHEMES:
+            raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}, not {scheme!r}.")
+        if dt is None and scheme != "explicit":
+            raise ValueError("dt=None, a step from the CFL condition, needs scheme='explicit'.")
+        if dt is not None:
+            finite("dt", dt, positive=True)
+        self._dt, self._scheme, self._cfl = dt, scheme, finite("cfl", cfl, positive=True)
+
+    def _start(self) -> None:
+        """Check the coefficients and clean the fields; a subclass's last step of set-up."""
+        with self._clock():
+            self._update(self._t)
+            self._adopt_edits()
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self._t
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self._t = finite("t", value)
+        self._set_time(self._t)
+
+    @property
+    def dt(self) -> float:
+        """The size of the next step. Set it to a number, or to None for the CFL condition's."""
+        if self._dt is not None:
+            return finite("dt", self._dt, positive=True)
+        self._update(self._t)
+        wanted = self._cfl * self._max_step()
+        if math.isinf(wanted):
+            raise ValueError("Nothing moves, so the CFL condition gives no step. Set dt.")
+        # A step that is nearly right is kept, since each change costs a factorisation.
+        if not 0.8 * wanted <= self._automatic_dt <= wanted:
+            self._automatic_dt = 0.9 * wanted
+        return self._automatic_dt
+
+    @dt.setter
+    def dt(self, value: Any) -> None:
+        self._configure(value, self._scheme, self._cfl)
+
+    @property
+    def cleaning(self) -> CleaningReport:
+        return self._reports["B"]
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        """The numbers of factorisations (or preconditioner set-ups) and Krylov iterations so far."""
+        return {
+            "factorisations": sum(equation.factorisations for equation in self._equations),
+            "iterations": sum(equation.iterations for equation in self._equations),
+        }
+
+    @abc.abstractmethod
+    def _transport(self, xs: Vectors) -> Vectors:
+        """The transport terms' functionals, at the time of the last update."""
+
+    @abc.abstractmethod
+    def _max_step(self) -> float:
+        """The explicit scheme's step limit for the present state."""
+
+    def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+        """Solve each equation by itself; that is the whole stage unless they are coupled."""
+        return [e.solve(z, b, gamma) for e, z, b in zip(self._equations, guesses, loads)]
+
+    def _set_time(self, t: float) -> None:
+        if self._time is not None:
+            self._time.value = t
+
+    def _update(self, t: float) -> None:
+        self._set_time(t)
+        self._magnetic.implicit = SCHEMES[self._scheme].explicit is None
+        for equation in self._equations:
+            equation.update(t)
+
+    @contextlib.contextmanager
+    def _clock(self) -> Iterator[None]:
+        """Leave the user's time constant at the solver's time, whatever happens."""
+        try:
+            yield
+        finally:
+            self._set_time(self._t)
+
+    def _adopt_edits(self) -> None:
+        cleaned = [
+            (f, *f.cleaned(sealed=f is not self._fields[-1])) for f in self._fields if f.edited()
+        ]
+        for field, x, report in cleaned:
+            field.publish(x)
+            self._reports[field.name] = report
+
+    def _stages(self, scheme: Scheme, dt: float) -> Vectors:
+        """The fields after one step. Rates are functionals, and so need no mass solve."""
+        equations, start = self._equations, [field.x for field in self._fields]
+        masses = [e.space.mass(x) for e, x in zip(equations, start)]
+        transports: list[Vectors] = []
+        rates: list[Vectors] = []
+        wall_rates: list[list[np.ndarray | None]] = []
+        stages, drift, elapsed = [start], [0 * x for x in start], 0.0
+        for i, row in enumerate(scheme.implicit):
+            if scheme.explicit:
+                self._update(self._t + elapsed * dt)
+                transports.append(self._transport(stages[-1]))
+            gamma, stretch, elapsed = dt * row[-1], sum(row) / elapsed if i else 0.0, sum(row)
+            self._update(self._t + elapsed * dt)
+            wall_rates.append([equation.wall_rate() for equation in equations])
+            known, lifted = [], []
+            for k in range(len(equations)):
+                known.append(masses[k] + _combine(dt, row[:-1], (r[k] for r in rates)))
+                if scheme.explicit:
+                    known[k] -= _combine(dt, scheme.explicit[i], (r[k] for r in transports))
+                lifted.append(start[k] + _combine(dt, row, (r[k] for r in wall_rates)))
+            guesses, loads = zip(
+                *(
+                    e.system(x + stretch * d, b, gamma)
+                    for e, x, d, b in zip(equations, lifted, drift, known)
+                )
+            )
+            self._check_bounded(loads)
+            solved = self._solve_stage(list(guesses), list(loads), gamma)
+            stages.append([z[: len(x)] for z, x in zip(solved, start)])
+            drift = [x - base for x, base in zip(stages[-1], lifted)]
+            if i + 1 < len(scheme.implicit):
+                rates.append(
+                    [(e.space.mass(x) - b) / gamma for e, x, b in zip(equations, stages[-1], known)]
+                )
+        return [
+            x + _combine(1.0, scheme.combination, (s[k] - x for s in stages[1:]))
+            for k, x in enumerate(start)
+        ]
+
+    def _check_bounded(self, vectors: Iterable[np.ndarray]) -> None:
+        if anywhere(
+            self._magnetic.comm, not all(np.abs(v).max(initial=0) < 1e100 for v in vectors)
+        ):
+            raise BlowUpError(
+                f"The run blew up in step {self.step + 1}, from t = {self._t:g}. The fields are "
+                "as they were before that step. Reduce dt or cfl."
+            )
+
+    def advance(self) -> None:
+        """Take one step, and update the fields in place. After an error they are unchanged."""
+        self._advance(math.inf)
+
+    def _advance(self, until: float) -> None:
+        with self._clock():
+            self._adopt_edits()
+            dt, scheme = self.dt, SCHEMES[self._scheme]
+            lands = until - self._t < dt * (1 + 1e-8)
+            if until - self._t < dt * (1 - 1e-8):
+                dt = until - self._t
+            if scheme.explicit and self._dt is not None:
+                self._update(self._t)
+                limit = max(self._cfl, 1.0) * self._max_step()
+                if dt > limit:
+                    raise BlowUpError(
+                        f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: "
+                        f"the CFL limit is {limit:.3g}. Use dt=None or an implicit scheme."
+                    )
+            try:
+                result = self._stages(scheme, dt)
+            except ConvergenceError as error:
+                raise ConvergenceError(
+                    f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
+                    f"long. {error}"
+                ) from error
+            self._check_bounded(result)
+            for field, equation, x in zip(self._fields, self._equations, result):
+                field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+            self._t, self.step = until if lands else self._t + dt, self.step + 1
+
+    def run(
+        self,
+        until: float,
+        *,
+        output: str | os.PathLike | None = None,
+        every: int = 1,
+        checkpoint_every: int | None = None,
+        callback: Callable[[Any], Any] | None = None,
+        progress: bool | str = False,
+    ) -> None:
+        """Advance to a time, shortening the last step if need be.
+
+        Args:
+            until: The final time.
+            output: A folder for ParaView files, `diagnostics.csv` and `checkpoint.hdiv`.
+            every: The steps between records, and between calls of `callback`. The first and the
+                last state are always recorded.
+            checkpoint_every: The steps between checkpoints. The last state always gets one.
+            callback: Called with the solver, on every rank.
+            progress: True shows a progress bar, and a string labels it.
+        """
+        until, comm = finite("until", until), self._magnetic.comm
+        if until < self._t - 1e-12 * abs(self._t):
+            raise ValueError(f"until = {until:g} is before the solver's time, {self._t:g}.")
+        for name, count in (("every", every), ("checkpoint_every", checkpoint_every)):
+            if (count is not None or name == "every") and not (
+                isinstance(count, numbers.Integral) and count > 0
+            ):
+                raise ValueError(f"{name} must be a positive number of steps, not {count!r}.")
+        if checkpoint_every and output is None:
+            raise ValueError("checkpoint_every needs an output folder.")
+        with contextlib.ExitStack() as stack:
+            recorder = None if output is None else Recorder(output, self._fields, self.step)
+            stack.callback(recorder.close if recorder else lambda: None)
+            show = stack.enter_context(progress_bar(self._t, until, comm.rank == 0 and progress))
+            first = self.step
+            while True:
+                done = until - self._t <= 1e-13 * abs(until)
+                if done or self.step == first or self.step % every == 0:
+                    if recorder:
+                        recorder.write(self.diagnostics())
+                    if callback:
+                        callback(self)
+                due = checkpoint_every and self.step > first and self.step % checkpoint_every == 0
+                if recorder and (done or due):
+                    self.save_checkpoint(recorder.folder / "checkpoint.hdiv")
+                if done:
+                    return
+                self._advance(until)
+                show(self._t)
+
+    def diagnostics(self) -> dict[str, float]:
+        """Integrals over the mesh at the present time, the same on every rank.
+
+        "magnetic_energy" is that of |B|^2 / 2 and "ohmic_loss" that of eta |curl B|^2.
+        "max_cell_div_B" is the largest value of `cell_divergence(B)`, and "relative_div_B" the
+        largest h rms(div B) of a cell over rms(B).
+        """
+        self._update(self._t)
+        self._adopt_edits()
+        energy, worst, relative = self._fields[-1].measure()
+        return {
+            "step": self.step,
+            "t": self._t,
+            "magnetic_energy": energy,
+            "ohmic_loss": self._magnetic.ohmic_loss(self._fields[-1].x),
+            "max_cell_div_B": worst,
+            "relative_div_B": relative,
+        }
+
+    def flux(self, tag: int | Iterable[int], direction: npt.ArrayLike | None = None) -> float:
+        """The flux of B through the facets with a tag of `facet_tags`.
+
+        Args:
+            tag: One tag or several.
+            direction: A vector to the positive side of the surface. A surface inside the mesh
+                needs one; on the boundary the default is outward.
+        """
+        field = self._fields[-1]
+        geometry, facets = field.given.geometry, field.given.geometry.facets
+        chosen = facets.with_tag(self._facet_tags, tag)
+        fluxes = field.cleaning.fluxes(field.given.dofs.read(field.function)) * chosen
+        if direction is None:
+            if anywhere(geometry.comm, (chosen & ~facets.exterior).any()):
+                raise ValueError(f"Tag {tag!r} marks interior facets, so flux needs a direction.")
+            return total(geometry.comm, fluxes)
+        if np.shape(direction) != (geometry.dim,):
+            raise ValueError(f"direction must be a vector with {geometry.dim} components.")
+        side = np.asarray(direction, dtype=float) @ FacetRule(geometry, 0).normal
+        with collective(geometry.comm):
+            if not (np.abs(side[chosen]) > 1e-10 * np.linalg.norm(direction)).all():
+                raise ValueError(f"direction is tangent to a facet with tag {tag!r}.")
+        return total(geometry.comm, fluxes * np.sign(side) * np.where(facets.exterior, 1, 0.5))
+
+    def save_checkpoint(self, path: str | os.PathLike) -> None:
+        """Write the fields and the stepper's state, replacing the file only once all is written."""
+        self._adopt_edits()
+        state = {
+            "t": self._t,
+            "step": self.step,
+            "dt": None if self._dt is None else self.dt,
+            "automatic_dt": self._automatic_dt,
+            "scheme": self._scheme,
+            "cfl": self._cfl,
+            "constrained": self._fields[-1].constrained,
+        }
+        checkpoint.write(path, self._fields, state)
+
+    def load_checkpoint(self, path: str | os.PathLike) -> None:
+        """Take the fields, time, step count, dt and scheme from a file of any number of ranks."""
+        state, coefficients = checkpoint.read(path, self._fields)
+        if state["constrained"] != self._fields[-1].constrained:
+            raise CheckpointError(f"{path} is of a run with constrained={state['constrained']}.")
+        dt = self._dt if isinstance(self._dt, fem.Constant) and state["dt"] else state["dt"]
+        self._configure(dt, state["scheme"], state["cfl"])
+        if isinstance(dt, fem.Constant):
+            dt.value = state["dt"]
+        self.t, self.step, self._automatic_dt = state["t"], state["step"], state["automatic_dt"]
+        for field, values in zip(self._fields, coefficients):
+            field.publish(field.adopt(values))
+
+
+def _combine(scale: float, weights: Iterable[float], vectors: Iterable[np.ndarray | None]) -> Any:
+    return sum(scale * w * v for w, v in zip(weights, vectors) if v is not None and w != 0)

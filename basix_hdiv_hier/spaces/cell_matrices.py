@@ -1,0 +1,53 @@
+"""One dense matrix for each cell, stored once for all the cells that have the same."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def congruent_cells(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Sort cells into classes in which every `[cell, ...]` array agrees to round-off.
+
+    Cells are compared by each array's norm and two fixed random projections of it.
+
+    Returns:
+        One cell of each class and the class of each cell; or, if there are too many classes to
+        gain from, all cells and None.
+    """
+    count, features = len(arrays[0]), []
+    for array in arrays:
+        flat = array.reshape(count, -1)
+        size = np.maximum(np.sqrt(np.einsum("ci,ci->c", flat, flat)), np.finfo(float).tiny)
+        directions = np.random.default_rng(0).normal(size=(flat.shape[1], 2))
+        features += [np.log(size), *((flat @ directions).T / size)]
+    keys = np.round(np.array(features) * 1e12)
+    order = np.lexsort(keys)
+    starts = np.concatenate([[True], np.diff(keys[:, order], axis=1).any(axis=0)])
+    if 12 * starts.sum() > count:
+        return np.arange(count), None
+    classes = np.empty(count, dtype=np.intp)
+    classes[order] = np.cumsum(starts) - 1
+    return order[starts], classes
+
+
+class CellMatrices:
+    """`matrices[class, row, column]`, with `classes[cell]`; None means one matrix a cell."""
+
+    def __init__(self, matrices: np.ndarray, classes: np.ndarray | None):
+        self._matrices = matrices
+        self._members: list[np.ndarray] | None = None
+        if classes is not None:
+            order = np.argsort(classes, kind="stable")
+            self._members = np.split(order, np.cumsum(np.bincount(classes))[:-1])
+
+    def apply(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Each cell's matrix times its row of `x[cell, column]`."""
+        right = self._matrices if transpose else self._matrices.transpose(0, 2, 1)
+        if self._members is None:
+            return (x[:, None] @ right)[:, 0]
+        if len(self._members) == 1:
+            return x @ right[0]
+        result = np.empty((len(x), right.shape[2]), dtype=x.dtype)
+        for matrix, cells in zip(right, self._members):
+            result[cells] = x[cells] @ matrix
+        return result
