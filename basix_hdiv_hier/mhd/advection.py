@@ -7,16 +7,17 @@ The form is that of -curl(u x B), integrated by parts in each cell:
 It needs no derivative of u, and for solenoidal B it equals u.grad B - B.grad u + B div u.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array, sparray
 
 from ..elements import reference
 from ..elements.spec import SIMPLICES
 from ..spaces.coefficients import Coefficient, Tracked
 from ..spaces.facet_rule import SkeletonRule
 from ..spaces.forms import Form, Sample, Term, compose, multiply
-from ..spaces.geometry import CellRule, dot
+from ..spaces.geometry import CellRule, cross, dot
 from ..spaces.hdiv_space import HdivSpace
 from ..spaces.parallel import anywhere, largest
 from .boundaries import Walls
@@ -35,6 +36,24 @@ def stable_step(space: HdivSpace, rate: float) -> float:
     # Bounds, within a factor of two, on the radii measured on uniform periodic meshes.
     radius = 1.1 * (k + dim - 1) * (k + 2) if space.geometry.cell in SIMPLICES else k * (k + 1)
     return 2.0 / (radius * rate) if rate > 0 else np.inf
+
+
+def _tangents(normal: np.ndarray) -> np.ndarray:
+    """Orthonormal tangents, `[cell, tangent, direction, point]`."""
+    if normal.shape[1] == 2:
+        return cross(normal, np.ones_like(normal[:, :1]))[:, None]
+    first = cross(normal, np.moveaxis(np.eye(3)[np.abs(normal).argmin(axis=1)], 2, 1))
+    first /= np.sqrt(dot(first, first))
+    return np.stack([first, cross(normal, first)], axis=1)
+
+
+class Hybridised(NamedTuple):
+    """The transport matrix as `within + inflow @ upwind`, and a mask of the traces in use."""
+
+    within: sparray
+    inflow: sparray
+    upwind: sparray
+    used: np.ndarray
 
 
 class Advection:
@@ -103,17 +122,50 @@ class Advection:
         carried = incoming * skeleton.at_points(walls.tangential) * n - u
         flux = outgoing[:, None] * np.eye(dim)[..., None] + carried[:, :, None] * n[:, None]
         flux *= (ds * (leaving | ~electric))[:, None]
+        self._upwind = incoming * ds * ~skeleton.exterior
         terms = [
+            Term(self._traces, self._upwind[:, None], self._traces, skeleton),
             Term(self._curls, compose(emf, rule.piola), self._reference),
             Term(self._traces, flux, self._traces),
-            Term(
-                self._traces, (incoming * ds * ~skeleton.exterior)[:, None], self._traces, skeleton
-            ),
         ]
         if self._divergences is not None:  # Without u div B the free scheme is ill-posed.
             pushed = compose(rule.piola.transpose(0, 2, 1, 3), (inside * rule.measure)[:, :, None])
             terms.append(Term(self._reference, pushed, self._divergences))
         self.form = Form(self.space.dofs, self.space.dofs, terms)
+
+    def hybridised(self) -> Hybridised:
+        """The form with the upwind tangential field at each facet point as an unknown of its own.
+
+        Eliminating those gives the form back. But cells now meet only through unknowns on their
+        facets, so a factorisation has thin separators and a fraction of the fill.
+        """
+        assert self.form is not None
+        dofs, skeleton, upwind = self.space.dofs, self._skeleton, self._upwind
+        normal, cells = skeleton.normal[skeleton.owned], np.arange(dofs.num_cells)
+        own_part = (upwind * normal)[:, :, None] * normal[:, None]
+        within = Form(dofs, dofs, [*self.form.terms[1:], Term(self._traces, own_part, self._traces)])
+
+        # The cell downwind of a point owns its unknowns, and chooses the tangents.
+        tangents = _tangents(normal)
+        count, size = tangents.shape[1], len(skeleton.points)
+        rows = np.arange(dofs.num_cells * size * count).reshape(-1, size, count)
+        cell, point = np.nonzero(upwind[:, 0])
+        other = skeleton.other_cell[cell, point // skeleton.per_facet]
+        other_point = skeleton.other_point.reshape(len(cells), -1)[cell, point]
+
+        def traces(cell_of: np.ndarray, at: np.ndarray, scale: np.ndarray) -> sparray:
+            values = self._traces.functions(cell_of, at[:, None])[:, 0]
+            values = scale[:, None, None] * tangents[cell, :, :, point] @ values
+            columns = cell_of[:, None, None] * dofs.width + np.arange(dofs.width)
+            positions = np.broadcast_arrays(rows[cell, point][..., None], columns)
+            shape = rows.size, dofs.ghosted.matrix.shape[0]
+            broken = coo_array((values.ravel(), [p.ravel() for p in positions]), shape=shape)
+            return broken.tocsr() @ dofs.ghosted.matrix
+
+        weights = upwind[cell, 0, point] * skeleton.weights[point]
+        used = np.zeros(rows.size, dtype=bool)
+        used[rows[cell, point]] = True
+        return Hybridised(within.assemble(), traces(cell, point, weights).T, traces(other, other_point, np.ones(len(cell))), used)
 
     def load(self) -> np.ndarray | float:
         """What the boundary data add to the form."""

@@ -13,10 +13,12 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from dolfinx.mesh import MeshTags
 
 from ..elements.registration import fine_functionals
 from ..spaces.coefficients import Coefficient, Tracked
+from ..spaces.dofs import Halo
 from ..spaces.geometry import Points
 from ..spaces.interpolation import moments
 from ..spaces.linear_solvers import Operator, Options
@@ -170,10 +172,7 @@ class MagneticEquation(Equation):
 
     def _factorise(self, gamma: float) -> Operator:
         transport, resistivity = self._transport(), self.resistivity
-        matrix = self.space.mass.assemble()
-        if transport:
-            matrix = matrix + gamma * transport.assemble()
-        fields, blocks = [(self.space.dofs.halo, self.free)], {(0, 0): matrix}
+        fields, blocks = [(self.space.dofs.halo, self.free)], {(0, 0): self.space.mass.assemble()}
         if resistivity.active:
             coupling = resistivity.coupling()
             fields.append((resistivity.space.dofs.halo, resistivity.free))
@@ -182,9 +181,14 @@ class MagneticEquation(Equation):
                 (1, 0): -coupling.T,
                 (1, 1): resistivity.mass.assemble() / gamma,
             }
-        return self._assembled_solver(
-            fields, blocks, symmetric=not (transport or resistivity.active)
-        )
+        if transport and self.advection is not None:
+            parts, last = self.advection.hybridised(), len(fields)
+            fields.append((Halo.unshared(self.comm, len(parts.used)), parts.used))
+            blocks[0, 0] = blocks[0, 0] + gamma * parts.within
+            blocks[0, last], blocks[last, 0] = gamma * parts.inflow, -parts.upwind
+            blocks[last, last] = scipy.sparse.eye_array(len(parts.used))
+        symmetric = not (transport or resistivity.active)
+        return self._assembled_solver(fields, blocks, symmetric)
 
     def ohmic_loss(self, x: np.ndarray) -> float:
         """The integral of eta |curl B|^2, with the scheme's own current."""

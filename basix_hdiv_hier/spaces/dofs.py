@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from dolfinx import fem, la
@@ -21,6 +23,11 @@ class Halo:
         self._buffers: dict[np.dtype, la.Vector] = {}
         self.owned = index_map.size_local * block_size
         self.size = self.owned + index_map.num_ghosts * block_size
+
+    @classmethod
+    def unshared(cls, comm: MPI.Comm, size: int) -> Halo:
+        """A layout with no ghosts."""
+        return cls(IndexMap(comm, size))
 
     @classmethod
     def reaching(cls, mesh: Mesh, cells: np.ndarray) -> tuple[Halo, np.ndarray]:

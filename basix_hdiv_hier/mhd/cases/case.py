@@ -61,7 +61,7 @@ class Settings:
     resolution: int
     output: pathlib.Path | None = None
     progress: bool = False
-    comm: MPI.Comm = MPI.COMM_WORLD
+    comm: MPI.Comm = dataclasses.field(default_factory=lambda: MPI.COMM_WORLD)
     #: The choices that the user made, for a case that runs on several cells.
     chosen: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
