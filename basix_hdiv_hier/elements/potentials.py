@@ -80,3 +80,34 @@ def curl_matrix(spec: Spec) -> np.ndarray:
         curls = curls[..., lower]
     matrix = expand_in(basis, curls)
     return np.where(np.abs(matrix) < 1e-13 * np.abs(matrix).max(), 0, matrix)
+
+
+@functools.cache
+def gradient_edges(spec: Spec) -> np.ndarray:
+    """A change of basis, `[new function, stock function]`, that separates gradients in 3-D.
+
+    Face functions are added to each higher-order edge function until its trace on each face is
+    the surface gradient of least norm. Averaging such functions between cells adds no curl, which
+    BDDC needs. The choice respects a face's symmetries, so the stock DOF transformations still hold.
+    """
+    element, cell = potential_element(spec).basix_element, spec.cell
+    change = np.eye(element.dim)
+    if reference.dimension(cell) == 2:
+        return change
+    higher = [i for edge in element.entity_dofs[1] for i in edge[1:]]
+    facet_cell = reference.FACET_CELL[cell]
+    points, weights = reference.quadrature(facet_cell, 2 * element.embedded_superdegree)
+    regular = np.linalg.inv(reference.regular_jacobian(facet_cell)).T
+    for facet, mapped in enumerate(reference.facet_points(cell, points)):
+        face = element.entity_dofs[2][facet]
+        if not face:
+            continue
+        curls = curl_matrix(spec)[:, basis_of(spec).where(lambda f, k=facet: f.facet == k)]
+        tangential = element.tabulate(0, mapped)[0] @ (regular @ reference.facet_frame(cell, facet)[1]).T
+        gram = np.einsum("q,qia,qja->ij", weights, tangential[:, face], tangential)
+        # The first column is the flux, which face and higher-order edge functions do not have.
+        rows = curls[face, 1:]
+        system = np.block([[gram[:, face], rows], [rows.T, np.zeros((rows.shape[1],) * 2)]])
+        solution = np.linalg.solve(system, -np.vstack([gram[:, higher], curls[higher, 1:].T]))
+        change[np.ix_(higher, face)] = solution[: len(face)].T
+    return change

@@ -22,7 +22,7 @@ from ..errors import CheckpointError
 from ..spaces.geometry import Geometry
 from ..spaces.parallel import anywhere, collective, largest
 from .fields import Field
-from .schemes import SCHEMES
+from ..schemes import SCHEMES
 
 FORMAT_VERSION = 1
 _MAGIC = b"HDIVHIER"

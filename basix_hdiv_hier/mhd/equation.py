@@ -1,6 +1,7 @@
 """The linear problem that one field solves in each stage, with div = 0 inside it."""
 
 import abc
+import functools
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,9 +14,9 @@ from ..spaces.parallel import anywhere, norm
 
 #: In 3-D, the numbers of unknowns up to which the default is to factorise the whole system, or
 #: the condensed one; and up to which a Krylov failure falls back on the first.
-_WHOLE, _CONDENSED, _FALLBACK = 6_000, 12_000, 120_000
+_WHOLE, _CONDENSED, _FALLBACK = 6_000, 12_000, 100_000
 
-KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
 
 class Equation(abc.ABC):
@@ -46,7 +47,7 @@ class Equation(abc.ABC):
         self._krylov: dict[int, Krylov] = {}
         self._built: tuple[float, Hashable] = (0.0, None)
         self._fresh_iterations: int | None = None
-        self._exact = self._worn = False
+        self._exact = self._worn = self._sharp = self._one_cycle = False
         self.factorisations = self.iterations = 0
         geometry = space.geometry
         cells = self.comm.allreduce(geometry.num_cells)
@@ -86,7 +87,7 @@ class Equation(abc.ABC):
 
     @abc.abstractmethod
     def _condense(self, gamma: float, exact: bool) -> Operator:
-        """The inverse of the terms within cells, or its BDDC approximation."""
+        """The inverse of the terms within cells, or BDDC's, made more accurate if `_sharp`."""
 
     @abc.abstractmethod
     def _factorise(self, gamma: float) -> Operator:
@@ -125,14 +126,37 @@ class Equation(abc.ABC):
             self._inverse, flat = None, self.space.geometry.dim == 2
             small = self._method is None and (flat or self._unknowns <= _WHOLE)
             if self._method not in (None, "python") or (small and self._couples_cells()):
-                self._inverse, self._exact = self._factorise(gamma), True
+                self._inverse, self._exact, self._one_cycle = self._factorise(gamma), True, False
             else:
                 exact = self._method is None and (flat or self._unknowns <= _CONDENSED)
                 self._inverse = self._condense(gamma, exact)
+                self._one_cycle = not (exact or self._sharp)
                 self._exact = exact and not self._couples_cells() and not self.coarse_options
             self._built, self._fresh_iterations, self._worn = state, None, False
             self.factorisations += 1
         return self._inverse
+
+    def _remedy(self, gamma: float) -> str | None:
+        """What is left to try if a Krylov solve stalls."""
+        if self._state(gamma) != self._built:
+            return "rebuild"
+        if self._one_cycle:
+            return "sharpen"
+        may_factorise = self._method is None and not self.options and self._unknowns <= _FALLBACK
+        return "factorise" if may_factorise and not self._exact else None
+
+    def patience(self, gamma: float) -> int | None:
+        """The iterations after which a stronger preconditioner is the quicker way, if there is one."""
+        return {"rebuild": 120, "sharpen": 160, "factorise": 400, None: None}[self._remedy(gamma)]
+
+    def strengthen(self, gamma: float) -> bool:
+        """Move to a stronger preconditioner for good, and say whether there was one."""
+        remedy = self._remedy(gamma)
+        if remedy is not None:
+            self._inverse = None
+            self._sharp |= remedy == "sharpen"
+            self._method = "lu" if remedy == "factorise" else self._method
+        return remedy is not None
 
     def record(self, iterations: int) -> None:
         """Note how many iterations a solve took, which shows when the preconditioner is stale."""
@@ -158,15 +182,13 @@ class Equation(abc.ABC):
         if len(z) not in self._krylov:
             self._krylov[len(z)] = Krylov(self.comm, len(z), self.name, {**KRYLOV, **self.options})
         krylov = self._krylov[len(z)]
+        residual, floor = b - self.apply(z, gamma), self.noise(z, b)
         try:
-            residual = b - self.apply(z, gamma)
-            z = z + krylov.solve(
-                lambda v: self.apply(v, gamma), inverse, residual, self.noise(z, b)
-            )
+            operator = functools.partial(self.apply, gamma=gamma)
+            z = z + krylov.solve(operator, inverse, residual, floor, self.patience(gamma))
         except ConvergenceError:
-            if current and (self._method is not None or self.options or self._unknowns > _FALLBACK):
+            if not self.strengthen(gamma):
                 raise
-            self._inverse, self._method = None, "lu" if current else self._method
             return self.solve(z, b, gamma)
         self.record(krylov.iterations)
         return z

@@ -21,7 +21,7 @@ from ..spaces.coefficients import Coefficient, Tracked
 from ..spaces.dofs import Halo
 from ..spaces.geometry import Points
 from ..spaces.interpolation import moments
-from ..spaces.linear_solvers import Operator, Options
+from ..spaces.linear_solvers import Operator, Options, sharpened
 from ..spaces.parallel import anywhere, largest
 from .advection import Advection
 from .boundaries import Walls
@@ -156,17 +156,23 @@ class MagneticEquation(Equation):
             self._mass_inverse[exact] = space.inverse(
                 space.mass, free, self.constraint, exact, self.coarse_options
             )
-        project = self._mass_inverse[exact]
+        project, sharp = self._mass_inverse[exact], self._sharp and not exact
+        if sharp:
+            project = sharpened(self.comm, size, space.mass, project, 0.2)
         if not self.resistivity.active:
             return project
-        curl_space = self.resistivity.space
-        diffuse = curl_space.inverse(
-            self.resistivity.stiffness(gamma), self.resistivity.free, exact, self.coarse_options
-        )
+        curl_space, stiffness = self.resistivity.space, self.resistivity.stiffness(gamma)
+        diffuse: Operator = curl_space.inverse(stiffness, self.resistivity.free, exact, self.coarse_options)
+        if sharp:
+            # In a long step B is the small difference of the two solves' results, and transport
+            # magnifies the error in it by the Courant number.
+            courant = gamma / self.advection.max_step if self.advection else 0.0
+            diffuse = sharpened(self.comm, curl_space.dofs.size, stiffness, diffuse, 1 / (20 + 2 * courant))
 
         def inverse(r: np.ndarray) -> np.ndarray:
-            a = diffuse(r[size:] + curl_space.curl_transpose(r[:size] * free))
-            return np.concatenate([project(r[:size]) - curl_space.curl_of(a) * free, a])
+            y = project(r[:size])
+            a = diffuse(r[size:] + curl_space.curl_transpose(space.mass(y) if sharp else r[:size] * free))
+            return np.concatenate([y - curl_space.curl_of(a) * free, a])
 
         return inverse
 

@@ -70,7 +70,13 @@ class Newton:
                 return np.split(z, cuts)
             if not sizes[-1] < 100 * sizes[0]:
                 break
-            z = z + krylov.solve(jacobian, precondition, residual, tolerance / 3)
+            limits = [limit for e in equations if (limit := e.patience(gamma))]
+            try:
+                z = z + krylov.solve(jacobian, precondition, residual, tolerance / 3, 2 * min(limits, default=0))
+            except ConvergenceError:
+                if not sum(equation.strengthen(gamma) for equation in equations):
+                    raise
+                return self.solve(transport, np.split(z, cuts), loads, gamma)
             iterations += krylov.iterations
         raise ConvergenceError(
             f"Newton's method did not converge: the residual went from {sizes[0]:.1e} to "

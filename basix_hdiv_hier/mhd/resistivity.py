@@ -19,7 +19,7 @@ from ..spaces.curl_space import CurlSpace
 from ..spaces.forms import Form, Term, block_matrix, multiply
 from ..spaces.geometry import Points, cross
 from ..spaces.hdiv_space import HdivSpace
-from ..spaces.interpolation import functionals_of, moments
+from ..spaces.interpolation import moments
 from ..spaces.linear_solvers import AssembledSolver, Krylov, Operator, direct
 from ..spaces.parallel import anywhere, total
 from .boundaries import TangentialE, Walls
@@ -33,9 +33,9 @@ class WallField:
 
     def __init__(self, curl_space: CurlSpace, walls: Walls):
         self._space, geometry = curl_space, curl_space.hdiv.geometry
-        points, self._weights = functionals_of(curl_space.element)
+        points, self._weights = curl_space.functionals()
         self._points = Points(geometry, points, walls.cells)
-        used = curl_space.closure @ (np.abs(self._weights).max(axis=1) > 0)
+        used = curl_space.closure @ (np.abs(self._weights).max(axis=1) > 1e-12)
         self._parts = []
         count = np.zeros(curl_space.dofs.dofmap.shape)
         for condition, mask in walls.conditions:

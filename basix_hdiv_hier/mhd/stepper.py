@@ -22,7 +22,7 @@ from .equation import Equation
 from .fields import Field
 from .magnetic import MagneticEquation
 from .output import Recorder, progress_bar
-from .schemes import SCHEMES, Scheme
+from ..schemes import SCHEMES, Scheme
 
 Vectors = list[np.ndarray]
 

@@ -3,11 +3,12 @@
 import numpy as np
 from dolfinx import fem
 
-from ..elements.potentials import curl_matrix, potential_element
+from ..elements.potentials import curl_matrix, gradient_edges, potential_element
 from .dofs import CellDofs
 from .forms import Form, Sample
 from .geometry import Points
 from .hdiv_space import HdivSpace
+from .interpolation import functionals_of
 from .linear_solvers import Options
 from .substructuring import Substructuring
 
@@ -24,7 +25,8 @@ class CurlSpace:
     def __init__(self, hdiv: HdivSpace):
         self.hdiv, dim = hdiv, hdiv.geometry.dim
         wrapped = potential_element(hdiv.spec)
-        self.element, self.curl = wrapped.basix_element, curl_matrix(hdiv.spec)
+        self.element, self._change = wrapped.basix_element, gradient_edges(hdiv.spec)
+        self.curl = self._change @ curl_matrix(hdiv.spec)
         self.dofs = CellDofs(fem.functionspace(hdiv.V.mesh, wrapped))
         self.components, self.degree = self.element.value_size, self.element.embedded_superdegree
         functions = np.arange(self.element.dim)
@@ -33,13 +35,18 @@ class CurlSpace:
         )
 
     def values(self, points: Points) -> Sample:
-        table = self.element.tabulate(0, points.points)[0].transpose(2, 0, 1)
+        table = self.element.tabulate(0, points.points)[0].transpose(2, 0, 1) @ self._change.T
         factor = points.inverse.transpose(0, 2, 1, 3) if self.components == 3 else None
         return Sample(table, factor, points.weights)
 
     def curls(self, points: Points) -> Sample:
         values = self.hdiv.values(points)
         return Sample(values.table @ self.curl.T, values.factor, points.weights)
+
+    def functionals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the weights `[function, component, point]` of interpolation."""
+        points, weights = functionals_of(self.element)
+        return points, np.tensordot(np.linalg.inv(self._change).T, weights, 1)
 
     def on_facets(self, facets: np.ndarray) -> np.ndarray:
         """A mask of the owned unknowns in the closure of the facets flagged in `[cell, facet]`."""
@@ -56,10 +63,11 @@ class CurlSpace:
     def inverse(
         self, form: Form, free: np.ndarray, exact: bool, options: Options
     ) -> Substructuring:
-        """Condense a form; unless `exact`, only the edges and vertices stay global."""
-        by_dimension = self.element.entity_dofs
-        faces = [face for face in by_dimension[2] if face] if self.components == 3 else []
-        primal = [i for entities in by_dimension[:2] for entity in entities for i in entity]
-        if exact:
-            primal, faces = primal + [i for face in faces for i in face], []
-        return Substructuring(form, primal, faces, free, None, options)
+        """Condense a form; in 3-D, unless `exact`, only the edges' circulations stay global."""
+        *skeleton, _ = self.element.entity_dofs
+        entities = [entity for entities in skeleton for entity in entities if entity]
+        primal, dual = [i for entity in entities for i in entity], []
+        if self.components == 3 and not exact:
+            primal = [edge[0] for edge in skeleton[1]]
+            dual = [e for e in (*(edge[1:] for edge in skeleton[1]), *skeleton[2]) if e]
+        return Substructuring(form, primal, dual, free, None, options)

@@ -1,6 +1,7 @@
 """PETSc's Krylov methods and factorisations, for NumPy vectors. No convergence is an error."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError
 from .dofs import Halo
+from .parallel import norm
 
 Options = Mapping[str, Any]
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -84,16 +86,24 @@ class Krylov:
         self.ksp.getPC().setPythonContext(self._preconditioner)
         with _configured(self.ksp, {k: v for k, v in options.items() if k.startswith("ksp_")}):
             self.ksp.setUp()
-        self._atol = self.ksp.atol
+        self._atol, self._max_it = self.ksp.atol, self.ksp.max_it
         self.iterations = 0
 
     def solve(
-        self, operator: Operator, preconditioner: Operator, b: np.ndarray, floor: float = 0.0
+        self, operator: Operator, preconditioner: Operator, b: np.ndarray, floor: float = 0.0, patience: int | None = None
     ) -> np.ndarray:
-        """Solve from a zero guess, stopping too when the residual is below `floor`."""
+        """Solve from a zero guess.
+
+        Args:
+            operator: The matrix.
+            preconditioner: Its approximate inverse.
+            b: The right-hand side.
+            floor: A residual that is small enough whatever the tolerances are.
+            patience: Give up after this many iterations, if that is before the usual limit.
+        """
         self._operator.function, self._preconditioner.function = operator, preconditioner
         self._b.array[:] = b
-        self.ksp.setTolerances(atol=max(self._atol, floor))
+        self.ksp.setTolerances(atol=max(self._atol, floor), max_it=min(self._max_it, patience or self._max_it))
         try:
             self.ksp.solve(self._b, self._x)
         finally:
@@ -214,3 +224,23 @@ def _equilibrate(matrix: PETSc.Mat) -> np.ndarray:
         scale.array[empty] = 1 / np.sqrt(sizes[empty])
     matrix.diagonalScale(scale, scale)
     return _real(scale)
+
+
+def sharpened(comm: MPI.Comm, size: int, operator: Operator, bddc: Operator, error: float) -> Operator:
+    """A fixed Chebyshev polynomial that inverts an operator to within a relative error.
+
+    It is linear, unlike an inner CG. BDDC's eigenvalues start at 1, so only the top is estimated.
+    """
+    v, top = bddc(np.random.default_rng(comm.rank).normal(size=size)), 1.0
+    for _ in range(20):
+        v = bddc(operator(v / norm(comm, v)))
+        top = norm(comm, v)
+    top *= 1.2
+    options = {
+        "ksp_type": "chebyshev",
+        "ksp_chebyshev_eigenvalues": f"1,{top}",
+        "ksp_max_it": int(np.ceil(top**0.5 * np.log(2 / error) / 2)),
+        "ksp_norm_type": "none",
+        "ksp_convergence_test": "skip",
+    }
+    return functools.partial(Krylov(comm, size, "Chebyshev's method", options).solve, operator, bddc)

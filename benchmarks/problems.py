@@ -1,0 +1,84 @@
+"""The problems that all contestants solve, and how each run is measured."""
+
+import contextlib
+import time
+
+import numpy as np
+
+from basix_hdiv_hier.schemes import SCHEMES
+
+TOLERANCE = 1e-8
+#: Compiler flags for every FFCx form, ours included.
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+
+HUMP_END = np.pi / 2
+ROBERTS_END, ROBERTS_RATE, ROBERTS_ETA = 16.0, 0.1691710, 1 / 8
+ROBERTS_BOX = (4 * np.pi, 2 * np.pi, 2 * np.pi)
+
+
+class Clock:
+    """Wall time, less the time spent compiling."""
+
+    def __init__(self):
+        self.jit, self._start = 0.0, time.perf_counter()
+
+    @contextlib.contextmanager
+    def compiling(self):
+        start = time.perf_counter()
+        yield
+        self.jit += time.perf_counter() - start
+
+    def read(self):
+        return {"time": time.perf_counter() - self._start - self.jit, "jit": self.jit}
+
+
+def riesz_solution(x, y, z, m):
+    """u and f = u - grad div u on the unit cube, where div u vanishes on the boundary.
+
+    `m` is the module with sin and cos: NumPy, UFL or NGSolve.
+    """
+    s, c = [m.sin(np.pi * v) for v in (x, y, z)], [m.cos(np.pi * v) for v in (x, y, z)]
+    gradient = c[0] * s[1] * s[2], s[0] * c[1] * s[2], s[0] * s[1] * c[2]
+    solenoidal = m.sin(2 * y + z), m.cos(x - z), m.sin(x + y)
+    u = tuple(g + w for g, w in zip(gradient, solenoidal))
+    return u, tuple(v + 3 * np.pi**2 * g for v, g in zip(u, gradient))
+
+
+def wobble(x, y, z):
+    """A map of the unit cube to itself after which no two cells are alike."""
+    bump = 0.04 * np.sin(np.pi * x) * np.sin(np.pi * y) * np.sin(np.pi * z) * (1 + x + y * z)
+    return x + bump, y - 0.7 * bump, z + 0.5 * bump
+
+
+def hump(x, y, cosine, sine, m):
+    a, b = x - cosine / 2, y - sine / 2
+    envelope = 4 * m.exp(-20 * (a * a + b * b))
+    return -b * envelope, a * envelope
+
+
+def roberts_flow(y, z, m):
+    return m.cos(y) - m.cos(z), m.sin(z), m.sin(y)
+
+
+def diagonal(scheme):
+    return SCHEMES[scheme].implicit[0][0]
+
+
+def march(scheme, x, dt, steps, mass, solve):
+    """Yield the state after each step. `solve(b, t)` solves a stage with right-hand side b."""
+    rows, combination = SCHEMES[scheme].implicit, SCHEMES[scheme].combination
+    for step in range(steps):
+        start, rates, increment = mass(x), [], 0.0
+        for row, weight in zip(rows, combination):
+            known = start + dt * sum(a * rate for a, rate in zip(row, rates))
+            stage = solve(known, (step + sum(row)) * dt)
+            if len(row) < len(rows):
+                rates.append((mass(stage) - known) / (dt * row[-1]))
+            increment = increment + weight * (stage - x)
+        x = x + increment
+        yield x
+
+
+def roberts_error(energies, dt):
+    """The relative error of the growth rate in the last step."""
+    return abs(np.log(energies[-1] / energies[-2]) / (2 * dt) / ROBERTS_RATE - 1)
