@@ -14,7 +14,7 @@ from ..spaces.parallel import anywhere, norm
 
 #: In 3-D, the numbers of unknowns up to which the default is to factorise the whole system, or
 #: the condensed one; and up to which a Krylov failure falls back on the first.
-_WHOLE, _CONDENSED, _FALLBACK = 6_000, 12_000, 100_000
+_WHOLE, _CONDENSED, _FALLBACK = 4_000, 30_000, 100_000
 
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
@@ -123,15 +123,15 @@ class Equation(abc.ABC):
             self._worn or state[0] != self._built[0] or "pc_type" in self.options
         )
         if self._inverse is None or outdated:
-            self._inverse, flat = None, self.space.geometry.dim == 2
-            small = self._method is None and (flat or self._unknowns <= _WHOLE)
-            if self._method not in (None, "python") or (small and self._couples_cells()):
-                self._inverse, self._exact, self._one_cycle = self._factorise(gamma), True, False
+            self._inverse, coupled = None, self._couples_cells()
+            limit = _WHOLE if coupled else _CONDENSED
+            small = self._method is None and not self.coarse_options and (self.space.geometry.dim == 2 or self._unknowns <= limit)
+            self._exact = small or self._method not in (None, "python")
+            self._one_cycle = not (self._exact or self._sharp)
+            if self._exact and (coupled or not small):
+                self._inverse = self._factorise(gamma)
             else:
-                exact = self._method is None and (flat or self._unknowns <= _CONDENSED)
-                self._inverse = self._condense(gamma, exact)
-                self._one_cycle = not (exact or self._sharp)
-                self._exact = exact and not self._couples_cells() and not self.coarse_options
+                self._inverse = self._condense(gamma, small)
             self._built, self._fresh_iterations, self._worn = state, None, False
             self.factorisations += 1
         return self._inverse

@@ -153,9 +153,7 @@ class MagneticEquation(Equation):
     def _condense(self, gamma: float, exact: bool) -> Operator:
         space, free, size = self.space, self.free, self.space.dofs.size
         if exact not in self._mass_inverse:
-            self._mass_inverse[exact] = space.inverse(
-                space.mass, free, self.constraint, exact, self.coarse_options
-            )
+            self._mass_inverse[exact] = space.inverse(space.mass, free, self.constraint, exact, self.coarse_options)
         project, sharp = self._mass_inverse[exact], self._sharp and not exact
         if sharp:
             project = sharpened(self.comm, size, space.mass, project, 0.2)

@@ -24,8 +24,8 @@ from ..spaces.linear_solvers import AssembledSolver, Krylov, Operator, direct
 from ..spaces.parallel import anywhere, total
 from .boundaries import TangentialE, Walls
 
-#: Zero resistivity beside positive is raised to this part of the largest, to have an inverse.
-_FLOOR = 1e-14
+#: To have an inverse, eta is at least these parts of its largest value in the mesh and in the cell.
+_FLOOR, _CELL_FLOOR = 1e-14, 1e-7
 
 
 class WallField:
@@ -100,16 +100,17 @@ class Resistivity:
         self._loss: tuple[Krylov, Operator] | None = None
         if self.active:
             values = self.space.values(self.rule)
-            weight = self.rule.measure / np.maximum(eta, _FLOOR * self._eta.largest)
+            floor = np.maximum(_FLOOR * self._eta.largest, _CELL_FLOOR * eta.max(axis=2, keepdims=True))
+            weight = self.rule.measure / np.maximum(eta, floor)
             self.mass = Form(
                 self.space.dofs, self.space.dofs, [Term(values, weight[:, None], values).folded()]
             )
             self.resistive_wall = ~self.free & ~self.space.on_facets(electric & self.ideal)
 
-    def _curl_term(self, trial_curls: bool) -> Term:
+    def _curl_term(self, test_curls: bool) -> Term:
         rule = self._hdiv.rule
-        test = self.space.curls(rule) if trial_curls else self._hdiv.values(rule)
-        return Term(test, rule.measure[:, None], self.space.curls(rule)).folded()
+        curls = self.space.curls(rule)
+        return Term(curls if test_curls else self._hdiv.values(rule), rule.measure[:, None], curls).folded()
 
     def stiffness(self, gamma: float) -> Form:
         """(e / eta, F) / gamma + (curl e, curl F)."""

@@ -116,13 +116,18 @@ class Term:
     across: SkeletonRule | None = None
 
     def folded(self) -> Term:
-        """The same cell term with the geometry multiplied into the coefficient."""
+        """The same cell term with the geometry multiplied into the coefficient.
+
+        If test and trial are one sample, the coefficient must be symmetric and positive.
+        """
         matrix = self.coefficient
         if self.trial.factor is not None:
             matrix = compose(matrix, self.trial.factor[: len(matrix)])
         if self.test.factor is not None:
             matrix = compose(self.test.factor[: len(matrix)].transpose(0, 2, 1, 3), matrix)
-        test, trial = (Sample(s.table, None, s.weights) for s in (self.test, self.trial))
+        test = trial = Sample(self.test.table, None, self.test.weights)
+        if self.trial is not self.test:
+            trial = Sample(self.trial.table, None, self.trial.weights)
         return Term(test, np.ascontiguousarray(matrix), trial)
 
     @functools.cached_property
@@ -137,6 +142,15 @@ class Term:
         if plain and self.coefficient.shape[1:] == (len(self.test.table), len(self.trial.table), 1):
             return np.tensordot(self.coefficient[cells, ..., 0], self._reference_matrices, 2)
         points = np.arange(len(self.test.weights))[None]
+        if plain and self.test is self.trial:  # NumPy forms F^T F at half the cost.
+            weighted = _at(self.coefficient, cells, points) * self.test.weights[:, None, None]
+            table = self.test.functions(cells, points)
+            if weighted.shape[2] == 1:
+                factor = np.sqrt(weighted) * table
+            else:
+                factor = np.linalg.cholesky(weighted, upper=True) @ table
+            factor = factor.reshape(len(cells), -1, table.shape[-1])
+            return factor.transpose(0, 2, 1) @ factor
         if self.across is None:
             trial = self.trial.functions(cells, points)
         else:

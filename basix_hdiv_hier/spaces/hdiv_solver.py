@@ -1,6 +1,6 @@
 """Solvers for alpha (u, v) + beta (div u, div v) in the split basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -9,12 +9,18 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ..elements import reference
+from ..elements.spec import SIMPLICES
 from .checks import check_real_double, own_spec, space_of
 from .coefficients import Material
 from .forms import Form, Term
+from .geometry import CellRule
 from .hdiv_space import HdivSpace
 from .linear_solvers import AssembledSolver, Krylov, Operator, Options, Shell, direct, with_prefix
 from .parallel import anywhere
+
+#: From a right-hand side to the solution and the number of iterations.
+_Solve = Callable[[np.ndarray], tuple[np.ndarray, int]]
 
 
 def _weighted_form(
@@ -27,6 +33,8 @@ def _weighted_form(
     check_real_double(user, V.mesh.geometry.x)
     space = HdivSpace(V)
     rule, terms = space.rule, []
+    if space.spec.cell not in SIMPLICES:  # Gauss rules have a degree to spare for bent cells.
+        rule = CellRule(space.geometry, *reference.quadrature(space.spec.cell, 2 * space.degree))
     for name, value, sample in (("alpha", alpha, space.values), ("beta", beta, space.divergences)):
         weight = Material(value, name, space.geometry, rule.points, rule.owned)
         weight.update(0.0)
@@ -113,21 +121,33 @@ class HdivSolver:
         bcs: Sequence[fem.DirichletBC] = (),
         petsc_options: Options | None = None,
     ):
-        self._space, self._form = space, form = _weighted_form(V, alpha, beta, "HdivSolver")
+        self._space, self._form = space, _ = _weighted_form(V, alpha, beta, "HdivSolver")
         self._bcs, self._free = list(bcs), _free(space, bcs)
         options = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, **(petsc_options or {})}
-        self._krylov: Krylov | None = None
-        self._inverse: Operator
-        if options.get("pc_type", "python") == "python":
-            self._inverse = space.inverse(
-                form, self._free, None, False, with_prefix(options, "coarse_")
-            )
-            self._krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", options)
-        else:
-            fields, blocks = [(space.dofs.halo, self._free)], {(0, 0): form.assemble()}
-            options = {**direct(symmetric=True), **options}
-            self._inverse = AssembledSolver(space.comm, fields, blocks, options, definite=True)
-        self.iterations = 0
+        self._options, self.iterations = options, 0
+        self._solve = self._iterative() if options.get("pc_type", "python") == "python" else self._assembled()
+
+    def _iterative(self) -> _Solve:
+        space, form, free = self._space, self._form, self._free
+        # Condensation is exact, and the iteration can stay on the facets, unless bubbles are fixed.
+        on_facets = space.on_facets(np.ones(space.flux_signs.shape, dtype=bool))
+        condensed = not anywhere(space.comm, (~free & ~on_facets).any())
+        inverse = space.inverse(form, free, None, False, with_prefix(self._options, "coarse_"), condensed)
+        krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", self._options)
+
+        def solve(b: np.ndarray) -> tuple[np.ndarray, int]:
+            if condensed:
+                x = krylov.solve(inverse.schur, inverse.on_skeleton, inverse.condense(b) * on_facets)
+                return inverse.expand(x, b), krylov.iterations
+            return krylov.solve(lambda v: form(v) * free, inverse, b * free), krylov.iterations
+
+        return solve
+
+    def _assembled(self) -> _Solve:
+        fields, blocks = [(self._space.dofs.halo, self._free)], {(0, 0): self._form.assemble()}
+        options = {**direct(symmetric=True), **self._options}
+        solver = AssembledSolver(self._space.comm, fields, blocks, options, definite=True)
+        return lambda b: (solver(b), solver.ksp.getIterationNumber() if solver.ksp else 0)
 
     def solve(self, L: ufl.Form | fem.Form, u: fem.Function | None = None) -> fem.Function:
         """Solve for a linear form, in UFL or compiled. Returns `u`, or a new function."""
@@ -150,13 +170,8 @@ class HdivSolver:
             b = b - self._form(x)
         if anywhere(dofs.comm, not np.isfinite(b).all()):
             raise ValueError("The right-hand side or a boundary value contains NaN or infinity.")
-        if self._krylov is None:
-            x += self._inverse(b)
-            ksp = getattr(self._inverse, "ksp", None)
-            self.iterations = ksp.getIterationNumber() if ksp else 0
-        else:
-            x += self._krylov.solve(self._form, self._inverse, b * self._free)
-            self.iterations = self._krylov.iterations
+        increment, self.iterations = self._solve(b)
+        x += increment
         dofs.write(u, x)
         return u
 

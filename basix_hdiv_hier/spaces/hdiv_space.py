@@ -180,12 +180,11 @@ class HdivSpace:
         free: np.ndarray,
         constraint: Constraint | None,
         exact: bool,
-        options: Options,
-    ) -> Substructuring:
+        options: Options, keep_schur: bool = False) -> Substructuring:
         """Condense a form on a split space; unless `exact`, only the fluxes stay global."""
         if exact:
             primal, dual = np.flatnonzero(self.facet_of != INTERIOR), []
         else:
             primal = self.flux_functions
             dual = [np.flatnonzero(self.facet_of == f)[1:].tolist() for f in range(len(primal))]
-        return Substructuring(form, primal.tolist(), dual, free, constraint, options)
+        return Substructuring(form, primal.tolist(), dual, free, constraint, options, keep_schur)

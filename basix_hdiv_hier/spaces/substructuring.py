@@ -13,22 +13,36 @@ import scipy.sparse
 from .cell_matrices import CellMatrices
 from .dofs import Halo
 from .forms import Form, block_matrix
-from .linear_solvers import AssembledSolver, Options, direct
+from .linear_solvers import AssembledSolver, Operator, Options, direct
 
 #: A layout of multipliers, a mask of those in use, and their rows `[multiplier, local unknown]`.
 Constraint = tuple[Halo, np.ndarray, scipy.sparse.csr_array]
 
 
-def _eliminate(matrices: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _invert_by_halves(matrices: np.ndarray) -> np.ndarray:
+    """Invert positive definite matrices by products, which is quicker than LAPACK but less stable."""
+    half = matrices.shape[1] // 2
+    if half < 5:
+        return np.linalg.inv(matrices)
+    schur, inverse, extension = _eliminate(matrices, half, _invert_by_halves)
+    result = np.empty_like(matrices)
+    result[:, :half, :half] = corner = _invert_by_halves(schur)
+    result[:, half:, :half] = side = extension @ corner
+    result[:, :half, half:] = side.transpose(0, 2, 1)
+    result[:, half:, half:] = inverse + extension @ result[:, :half, half:]
+    return result
+
+
+def _eliminate(matrices: np.ndarray, kept: int, invert: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eliminate all but the leading unknowns of symmetric matrices.
 
     Returns:
         The Schur complement, the inverse of the eliminated block, and the harmonic extension.
     """
-    inverse = np.linalg.inv(matrices[:, kept:, kept:])
+    inverse = invert(matrices[:, kept:, kept:])
     extension = -(inverse @ matrices[:, kept:, :kept])
     schur = matrices[:, :kept, :kept] + matrices[:, :kept, kept:] @ extension
-    return (schur + schur.transpose(0, 2, 1)) / 2, inverse, extension
+    return schur, inverse, extension
 
 
 class Substructuring:
@@ -41,6 +55,7 @@ class Substructuring:
         free: A mask of the owned unknowns that are not fixed at zero.
         constraint: Linear conditions on the primal unknowns, which every result meets.
         options: PETSc options of the global solve.
+        keep_schur: Prepare for an iteration on the skeleton alone, with `schur`.
     """
 
     def __init__(
@@ -51,35 +66,40 @@ class Substructuring:
         free: np.ndarray,
         constraint: Constraint | None,
         options: Options,
+        keep_schur: bool = False,
     ):
         dofs, self._free = form.test, free
         averaged = [i for entity in dual for i in entity]
-        skeleton = np.array([*primal, *averaged], dtype=int)
-        interior = np.setdiff1d(np.arange(dofs.width), skeleton)
-        order, count = np.concatenate([skeleton, interior]), len(primal)
+        # Basix numbers the interior functions last.
+        order, count = np.array([*primal, *averaged], dtype=int), len(primal)
+        skeleton, interior = np.split(np.arange(dofs.width), [len(order)])
         members, classes = form.classes
+        invert = _invert_by_halves if averaged else np.linalg.inv
 
-        stores: list[np.ndarray] = []
+        stores: dict[str, np.ndarray] = {}
         for run in form.batches(len(members)):
-            matrices = form.cell_matrices(members[run]).take(order, axis=1).take(order, axis=2)
-            schur, *inner = _eliminate(matrices, len(skeleton))
-            parts = [*inner, *_eliminate(schur, count), schur.diagonal(axis1=1, axis2=2)[:, count:]]
-            stores = stores or [np.empty((len(members), *part.shape[1:])) for part in parts]
-            for store, part in zip(stores, parts):
-                store[run] = part
-        self._interior_inverse, self._interior_extension = (
-            CellMatrices(m, classes) for m in stores[:2]
-        )
-        self._dual_inverse, self._dual_extension = (CellMatrices(m, classes) for m in stores[3:5])
-        coarse, stiffness = (m if classes is None else m[classes] for m in (stores[2], stores[5]))
+            parts, matrices = {}, form.cell_matrices(members[run])
+            schur, parts["inner"], parts["inward"] = _eliminate(matrices, len(order), invert)
+            ordered = schur.take(order, axis=1).take(order, axis=2)
+            coarse, parts["dual"], parts["extension"] = _eliminate(ordered, count, invert)
+            parts["coarse"] = (coarse + coarse.transpose(0, 2, 1)) / 2
+            parts["stiffness"] = ordered.diagonal(axis1=1, axis2=2)[:, count:]
+            if keep_schur:
+                parts["schur"] = schur
+            for name, part in parts.items():
+                if name not in stores:
+                    stores[name] = np.empty((len(members), *part.shape[1:]), part.dtype)
+                stores[name][run] = part
+        each = slice(None) if classes is None else classes
+        coarse, stiffness = stores.pop("coarse")[each], stores.pop("stiffness")[each]
+        self._local = {name: CellMatrices(store, classes) for name, store in stores.items()}
 
-        self._primal = dofs.select(columns=skeleton[:count])
-        self._skeleton = dofs.select(columns=skeleton) if averaged else self._primal
+        self._primal = dofs.select(columns=order[:count])
+        self._skeleton = dofs.select(columns=skeleton)
         self._interior = dofs.select(columns=interior, interior=True) if len(interior) else None
-        self._dual = dofs.select(columns=skeleton[count:], inverse=True) if averaged else None
-        if (
-            averaged
-        ):  # The stiffer cell has the greater say, which copes with jumps in coefficients.
+        self._dual = dofs.select(columns=order[count:], inverse=True) if averaged else None
+        if averaged:
+            # The stiffer cell has the greater say, which copes with jumps in coefficients.
             sizes = [len(entity) for entity in dual]
             shares = np.repeat(np.add.reduceat(stiffness, np.cumsum([0, *sizes[:-1]]), 1), sizes, 1)
             indices = dofs.dofmap[:, averaged]
@@ -96,27 +116,39 @@ class Substructuring:
             dofs.comm, fields, blocks, {**direct(symmetric=True), **options}, constraint is None
         )
 
+    def condense(self, residual: np.ndarray) -> np.ndarray:
+        """The residual with its interior entries' effect moved to the skeleton."""
+        if self._interior is None:
+            return residual * self._free
+        moved = self._local["inward"].apply(self._interior.gather(residual), transpose=True)
+        return (residual + self._skeleton.scatter(moved)) * self._free
+
+    def schur(self, x: np.ndarray) -> np.ndarray:
+        """The condensed operator."""
+        local = self._local["schur"].apply(self._skeleton.gather(x))
+        return self._skeleton.scatter(local) * self._free
+
+    def on_skeleton(self, residual: np.ndarray) -> np.ndarray:
+        """The inverse of the condensed operator, or its approximation, for a condensed residual."""
+        if self._dual is None:
+            return self._coarse(residual)
+        extension = self._local["extension"]
+        shares = self._weights * self._dual.gather(residual)
+        result = self._coarse(residual + self._primal.scatter(extension.apply(shares, transpose=True)))
+        local = extension.apply(self._primal.gather(result))
+        local += self._local["dual"].apply(shares)
+        result += self._dual.scatter(self._weights * local)
+        result *= self._free
+        return result
+
+    def expand(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Complete values on the skeleton with the interior ones that go with them."""
+        if self._interior is None:
+            return x
+        local = self._local["inner"].apply(self._interior.gather(residual))
+        local += self._local["inward"].apply(self._skeleton.gather(x))
+        return (x + self._interior.scatter(local)) * self._free
+
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         residual = residual * self._free
-        if self._interior is not None:
-            inner = self._interior.gather(residual)
-            residual += self._skeleton.scatter(
-                self._interior_extension.apply(inner, transpose=True)
-            )
-            residual *= self._free
-        if self._dual is None:
-            result = self._coarse(residual)
-        else:
-            shares = self._weights * self._dual.gather(residual)
-            residual += self._primal.scatter(self._dual_extension.apply(shares, transpose=True))
-            result = self._coarse(residual)
-            local = self._dual_inverse.apply(shares)
-            local += self._dual_extension.apply(self._primal.gather(result))
-            result += self._dual.scatter(self._weights * local)
-            result *= self._free
-        if self._interior is not None:
-            local = self._interior_inverse.apply(inner)
-            local += self._interior_extension.apply(self._skeleton.gather(result))
-            result += self._interior.scatter(local)
-            result *= self._free
-        return result
+        return self.expand(self.on_skeleton(self.condense(residual)), residual)
