@@ -16,7 +16,10 @@ ng.SetHeapSize(200_000_000)
 
 
 def _error(u, exact, mesh, order):
-    return np.sqrt(ng.Integrate((u - exact) ** 2, mesh, order=order) / ng.Integrate(exact**2, mesh, order=order))
+    return np.sqrt(
+        ng.Integrate((u - exact) ** 2, mesh, order=order)
+        / ng.Integrate(exact**2, mesh, order=order)
+    )
 
 
 def _condensed_solve(a, inverse, b, x):
@@ -33,7 +36,9 @@ def riesz(cell, n, distorted, solver):
     clock = Clock()
     V = ng.HDiv(mesh, order=3 if hexes else 4)
     (u, v), w = V.TnT(), ng.GridFunction(V)
-    a = ng.BilinearForm(u * v * ng.dx + ng.div(u) * ng.div(v) * ng.dx, condense=True, symmetric=True)
+    a = ng.BilinearForm(
+        u * v * ng.dx + ng.div(u) * ng.div(v) * ng.dx, condense=True, symmetric=True
+    )
     bddc = ng.Preconditioner(a, "bddc", inverse="sparsecholesky") if solver == "BDDC" else None
     a.Assemble()
     if bddc:
@@ -56,7 +61,9 @@ def _stage_form(X, u, gradient, gamma, eta=0.0):
     a += (B * C + p * ng.div(C) + ng.div(B) * q - 1e-12 * p * q).Compile() * ng.dx
     a += (gamma * (ng.Grad(B) * u - gradient * B) * C).Compile() * ng.dx(bonus_intorder=1)
     jump = gamma * (u * n) * tangential(trace - B)
-    a += ng.IfPos(u * n, jump * test, jump * C).Compile() * ng.dx(element_boundary=True, bonus_intorder=1)
+    a += ng.IfPos(u * n, jump * test, jump * C).Compile() * ng.dx(
+        element_boundary=True, bonus_intorder=1
+    )
     if eta:
         a += (gamma * (ng.curl(E[0]) * C + E[0] * F[0] / eta - B * ng.curl(F[0]))).Compile() * ng.dx
     return a
@@ -85,10 +92,16 @@ def _march(scheme, w, dt, steps, a, load=lambda t: 0.0):
 
 
 def hump(degree, n, steps, scheme):
-    mesh = MakeStructured2DMesh(quads=False, nx=n, ny=n, mapping=lambda x, y: (2 * x - 1, 2 * y - 1))
+    mesh = MakeStructured2DMesh(
+        quads=False, nx=n, ny=n, mapping=lambda x, y: (2 * x - 1, 2 * y - 1)
+    )
     clock, dt, t = Clock(), problems.HUMP_END / steps, ng.Parameter(0.0)
     V = ng.HDiv(mesh, order=degree, hodivfree=True)
-    X = V * ng.TangentialFacetFESpace(mesh, order=degree) * ng.L2(mesh, order=0, lowest_order_wb=True)
+    X = (
+        V
+        * ng.TangentialFacetFESpace(mesh, order=degree)
+        * ng.L2(mesh, order=0, lowest_order_wb=True)
+    )
     u, gamma, w = ng.CF((-ng.y, ng.x)), dt * problems.diagonal(scheme), ng.GridFunction(X)
     exact = ng.CF(problems.hump(ng.x, ng.y, ng.cos(t), ng.sin(t), ng)).Compile()
     a = _stage_form(X, u, ng.CF((0, -1, 1, 0), dims=(2, 2)), gamma)
@@ -104,7 +117,10 @@ def hump(degree, n, steps, scheme):
 
     for _ in _march(scheme, w, dt, steps, a, load):
         pass
-    return clock.read() | {"unknowns": V.ndof, "error": _error(w.components[0], exact, mesh, 2 * degree + 4)}
+    return clock.read() | {
+        "unknowns": V.ndof,
+        "error": _error(w.components[0], exact, mesh, 2 * degree + 4),
+    }
 
 
 def roberts(degree, n, steps, scheme):
@@ -124,7 +140,9 @@ def roberts(degree, n, steps, scheme):
     )
     X = ng.FESpace([V, traces, ng.L2(mesh, order=0, lowest_order_wb=True), W])
     u, w = ng.CF(problems.roberts_flow(ng.y, ng.z, ng)), ng.GridFunction(X)
-    gradient = ng.CF((0, -ng.sin(ng.y), ng.sin(ng.z), 0, 0, ng.cos(ng.z), 0, ng.cos(ng.y), 0), dims=(3, 3))
+    gradient = ng.CF(
+        (0, -ng.sin(ng.y), ng.sin(ng.z), 0, 0, ng.cos(ng.z), 0, ng.cos(ng.y), 0), dims=(3, 3)
+    )
     a = _stage_form(X, u, gradient, dt * problems.diagonal(scheme), problems.ROBERTS_ETA)
     w.components[0].Set(ng.CF((0, ng.cos(ng.x / 2), 0)))
     states = list(_march(scheme, w, dt, steps, a))

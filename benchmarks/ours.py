@@ -70,7 +70,9 @@ def _roberts_solver(mesh, degree, dt, scheme):
     def flow(x):
         return problems.roberts_flow(x[1], x[2], np)
 
-    return hh.InductionSolver(B, velocity=flow, dt=dt, resistivity=problems.ROBERTS_ETA, scheme=scheme)
+    return hh.InductionSolver(
+        B, velocity=flow, dt=dt, resistivity=problems.ROBERTS_ETA, scheme=scheme
+    )
 
 
 def _roberts_mesh(cell, n):

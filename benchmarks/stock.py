@@ -14,8 +14,18 @@ from ufl import curl, div, dot, grad, inner
 
 import basix_hdiv_hier as hh
 
-MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-_CG = {"ksp_type": "cg", "ksp_rtol": problems.TOLERANCE, "ksp_norm_type": "natural", "ksp_max_it": 100_000}
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+_CG = {
+    "ksp_type": "cg",
+    "ksp_rtol": problems.TOLERANCE,
+    "ksp_norm_type": "natural",
+    "ksp_max_it": 100_000,
+}
 RIESZ_SOLVERS = {
     "MUMPS": MUMPS | {"pc_type": "cholesky"},
     "CG + SOR": _CG | {"pc_type": "sor"},
@@ -24,7 +34,9 @@ RIESZ_SOLVERS = {
 
 
 def _element(family, mesh, degree):
-    return basix.ufl.element(family, mesh.basix_cell(), degree, lagrange_variant=basix.LagrangeVariant.legendre)
+    return basix.ufl.element(
+        family, mesh.basix_cell(), degree, lagrange_variant=basix.LagrangeVariant.legendre
+    )
 
 
 def _compile(clock, *forms):
@@ -69,8 +81,14 @@ def cleaning(n):
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a, L = _compile(clock, (inner(u, v) + p * div(v) + div(u) * q) * ufl.dx, -div(B) * q * ufl.dx)
     mesh.topology.create_connectivity(2, 3)
-    walls = fem.locate_dofs_topological(W.sub(0), 2, common.dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    bcs, w, b = [fem.dirichletbc(fem.Function(W), walls), _pin_multiplier(W, 1)], fem.Function(W), assemble_vector(L)
+    walls = fem.locate_dofs_topological(
+        W.sub(0), 2, common.dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    )
+    bcs, w, b = (
+        [fem.dirichletbc(fem.Function(W), walls), _pin_multiplier(W, 1)],
+        fem.Function(W),
+        assemble_vector(L),
+    )
     bcs[1].set(b.array)
     _ksp(_matrix(a, bcs), MUMPS | {"pc_type": "cholesky"}).solve(b, w.x.petsc_vec)
     B.x.array[B.function_space.dofmap.list] += w.x.array[W.sub(0).dofmap.list]
@@ -129,7 +147,9 @@ def hump(degree, n, steps, scheme):
     entering, ds = -gamma * ufl.min_value(dot(u, normal), 0), ufl.ds(degree=rule)
     mass = inner(B, C) * ufl.dx
     stage = mass + (p * div(C) + div(B) * q) * ufl.dx + gamma * _upwind(u, B, C, normal, rule)
-    m, a, L = _compile(clock, mass, stage + entering * dot(B, C) * ds, entering * dot(given, C) * ds)
+    m, a, L = _compile(
+        clock, mass, stage + entering * dot(B, C) * ds, entering * dot(given, C) * ds
+    )
     w.sub(0).interpolate(common.hump_at)
 
     def load(time):
@@ -139,19 +159,29 @@ def hump(degree, n, steps, scheme):
     for _ in _march(scheme, w, dt, steps, _matrix(m), _matrix(a), load):
         pass
     result, field = clock.read(), w.sub(0).collapse()
-    return result | {"unknowns": common.unknowns(field.function_space), "error": common.hump_error(field, degree)}
+    return result | {
+        "unknowns": common.unknowns(field.function_space),
+        "error": common.hump_error(field, degree),
+    }
 
 
 def roberts(degree, n, steps, scheme):
     mesh = hh.periodic_box(common.COMM, [(0, 0, 0), problems.ROBERTS_BOX], [n] * 3, "hexahedron")
     clock, dt = Clock(), problems.ROBERTS_END / steps
-    elements = [_element(*pair) for pair in (("RT", mesh, degree), ("N1curl", mesh, degree), ("DG", mesh, degree - 1))]
+    elements = [
+        _element(*pair)
+        for pair in (("RT", mesh, degree), ("N1curl", mesh, degree), ("DG", mesh, degree - 1))
+    ]
     W, rule = fem.functionspace(mesh, basix.ufl.mixed_element(elements)), 2 * degree + 1
     (B, E, p), (C, F, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
     x, gamma, dx = ufl.SpatialCoordinate(mesh), dt * problems.diagonal(scheme), ufl.dx(degree=rule)
     u = ufl.as_vector(problems.roberts_flow(x[1], x[2], ufl))
     mass = inner(B, C) * dx
-    stage = mass + (p * div(C) + div(B) * q) * dx + gamma * _upwind(u, B, C, ufl.FacetNormal(mesh), rule)
+    stage = (
+        mass
+        + (p * div(C) + div(B) * q) * dx
+        + gamma * _upwind(u, B, C, ufl.FacetNormal(mesh), rule)
+    )
     stage += gamma * (dot(curl(E), C) + dot(E, F) / problems.ROBERTS_ETA - dot(B, curl(F))) * dx
     m, a = _compile(clock, mass, stage)
     w.sub(0).interpolate(common.roberts_seed)

@@ -162,7 +162,7 @@ def _positions(mesh, points):
 
 
 def samples(B, degree=3):
-    """Points `[3, point]` inside the owned cells, and B there by `Function.eval`, `[component, point]`."""
+    """Points `[3, point]` in the owned cells, and B there, `[component, point]`."""
     mesh = B.function_space.mesh
     points = basix.make_quadrature(mesh.basix_cell(), degree, basix.QuadratureType.gauss_jacobi)[0]
     x = _positions(mesh, points)[: mesh.topology.index_map(mesh.topology.dim).size_local]
@@ -229,19 +229,41 @@ def owned(function):
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
-def swirl(x):
-    """A smooth solenoidal field, in as many dimensions as `x` varies in, with flux through the walls."""
-    if not x[2].any():
+def swirl(d):
+    """A smooth solenoidal field with flux through the walls."""
+
+    def f(x):
+        wave = np.cos(x[0] + x[1])
         return np.array(
-            [np.sin(2 * x[1]) + np.cos(x[0] + x[1]), np.exp(x[0]) - np.cos(x[0] + x[1])]
+            [np.sin(2 * x[1] + x[2]) + wave, np.exp(x[0]) - wave, np.cos(2 * x[0] - x[1])][:d]
         )
-    return np.array(
-        [
-            np.sin(2 * x[1] + x[2]) + np.cos(x[0] + x[1]),
-            np.exp(x[0]) - np.cos(x[0] + x[1]),
-            np.cos(2 * x[0] - x[1]),
-        ]
-    )
+
+    return f
+
+
+def vortex(d, k=np.pi):
+    """A solenoidal field along the walls of the unit box, where it has no current."""
+
+    def f(x):
+        s, c = np.sin(k * x), np.cos(k * x)
+        return np.array([s[0] * c[1], -c[0] * s[1], 0 * x[0]][:d])
+
+    return f
+
+
+def fine_field(V, f):
+    B = fem.Function(V)
+    hh.interpolate(B, f)
+    return B
+
+
+def periodic(cell, n, length=2 * np.pi, comm=COMM, flags=True):
+    d = dim_of(cell)
+    return hh.periodic_box(comm, [[0] * d, [length] * d], [n] * d, cell, flags)
+
+
+def order_of(cell, degree):
+    return degree + (cell in SIMPLICES)
 
 
 def rate(errors):

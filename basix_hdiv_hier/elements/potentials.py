@@ -103,7 +103,9 @@ def gradient_edges(spec: Spec) -> np.ndarray:
         if not face:
             continue
         curls = curl_matrix(spec)[:, basis_of(spec).where(lambda f, k=facet: f.facet == k)]
-        tangential = element.tabulate(0, mapped)[0] @ (regular @ reference.facet_frame(cell, facet)[1]).T
+        tangential = (
+            element.tabulate(0, mapped)[0] @ (regular @ reference.facet_frame(cell, facet)[1]).T
+        )
         gram = np.einsum("q,qia,qja->ij", weights, tangential[:, face], tangential)
         # The first column is the flux, which face and higher-order edge functions do not have.
         rows = curls[face, 1:]

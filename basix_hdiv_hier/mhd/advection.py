@@ -143,7 +143,9 @@ class Advection:
         dofs, skeleton, upwind = self.space.dofs, self._skeleton, self._upwind
         normal, cells = skeleton.normal[skeleton.owned], np.arange(dofs.num_cells)
         own_part = (upwind * normal)[:, :, None] * normal[:, None]
-        within = Form(dofs, dofs, [*self.form.terms[1:], Term(self._traces, own_part, self._traces)])
+        within = Form(
+            dofs, dofs, [*self.form.terms[1:], Term(self._traces, own_part, self._traces)]
+        )
 
         # The cell downwind of a point owns its unknowns, and chooses the tangents.
         tangents = _tangents(normal)
@@ -165,7 +167,12 @@ class Advection:
         weights = upwind[cell, 0, point] * skeleton.weights[point]
         used = np.zeros(rows.size, dtype=bool)
         used[rows[cell, point]] = True
-        return Hybridised(within.assemble(), traces(cell, point, weights).T, traces(other, other_point, np.ones(len(cell))), used)
+        return Hybridised(
+            within.assemble(),
+            traces(cell, point, weights).T,
+            traces(other, other_point, np.ones(len(cell))),
+            used,
+        )
 
     def load(self) -> np.ndarray | float:
         """What the boundary data add to the form."""

@@ -19,10 +19,10 @@ import numpy as np
 
 from ..elements.spec import BASIS_VERSION
 from ..errors import CheckpointError
+from ..schemes import SCHEMES
 from ..spaces.geometry import Geometry
 from ..spaces.parallel import anywhere, collective, largest
 from .fields import Field
-from ..schemes import SCHEMES
 
 FORMAT_VERSION = 1
 _MAGIC = b"HDIVHIER"

@@ -125,7 +125,11 @@ class Equation(abc.ABC):
         if self._inverse is None or outdated:
             self._inverse, coupled = None, self._couples_cells()
             limit = _WHOLE if coupled else _CONDENSED
-            small = self._method is None and not self.coarse_options and (self.space.geometry.dim == 2 or self._unknowns <= limit)
+            small = (
+                self._method is None
+                and not self.coarse_options
+                and (self.space.geometry.dim == 2 or self._unknowns <= limit)
+            )
             self._exact = small or self._method not in (None, "python")
             self._one_cycle = not (self._exact or self._sharp)
             if self._exact and (coupled or not small):

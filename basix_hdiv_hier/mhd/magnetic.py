@@ -153,23 +153,31 @@ class MagneticEquation(Equation):
     def _condense(self, gamma: float, exact: bool) -> Operator:
         space, free, size = self.space, self.free, self.space.dofs.size
         if exact not in self._mass_inverse:
-            self._mass_inverse[exact] = space.inverse(space.mass, free, self.constraint, exact, self.coarse_options)
+            self._mass_inverse[exact] = space.inverse(
+                space.mass, free, self.constraint, exact, self.coarse_options
+            )
         project, sharp = self._mass_inverse[exact], self._sharp and not exact
         if sharp:
             project = sharpened(self.comm, size, space.mass, project, 0.2)
         if not self.resistivity.active:
             return project
         curl_space, stiffness = self.resistivity.space, self.resistivity.stiffness(gamma)
-        diffuse: Operator = curl_space.inverse(stiffness, self.resistivity.free, exact, self.coarse_options)
+        diffuse: Operator = curl_space.inverse(
+            stiffness, self.resistivity.free, exact, self.coarse_options
+        )
         if sharp:
             # In a long step B is the small difference of the two solves' results, and transport
             # magnifies the error in it by the Courant number.
             courant = gamma / self.advection.max_step if self.advection else 0.0
-            diffuse = sharpened(self.comm, curl_space.dofs.size, stiffness, diffuse, 1 / (20 + 2 * courant))
+            diffuse = sharpened(
+                self.comm, curl_space.dofs.size, stiffness, diffuse, 1 / (20 + 2 * courant)
+            )
 
         def inverse(r: np.ndarray) -> np.ndarray:
             y = project(r[:size])
-            a = diffuse(r[size:] + curl_space.curl_transpose(space.mass(y) if sharp else r[:size] * free))
+            a = diffuse(
+                r[size:] + curl_space.curl_transpose(space.mass(y) if sharp else r[:size] * free)
+            )
             return np.concatenate([y - curl_space.curl_of(a) * free, a])
 
         return inverse

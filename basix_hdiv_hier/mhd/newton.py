@@ -72,7 +72,9 @@ class Newton:
                 break
             limits = [limit for e in equations if (limit := e.patience(gamma))]
             try:
-                z = z + krylov.solve(jacobian, precondition, residual, tolerance / 3, 2 * min(limits, default=0))
+                z = z + krylov.solve(
+                    jacobian, precondition, residual, tolerance / 3, 2 * min(limits, default=0)
+                )
             except ConvergenceError:
                 if not sum(equation.strengthen(gamma) for equation in equations):
                     raise

@@ -100,7 +100,9 @@ class Resistivity:
         self._loss: tuple[Krylov, Operator] | None = None
         if self.active:
             values = self.space.values(self.rule)
-            floor = np.maximum(_FLOOR * self._eta.largest, _CELL_FLOOR * eta.max(axis=2, keepdims=True))
+            floor = np.maximum(
+                _FLOOR * self._eta.largest, _CELL_FLOOR * eta.max(axis=2, keepdims=True)
+            )
             weight = self.rule.measure / np.maximum(eta, floor)
             self.mass = Form(
                 self.space.dofs, self.space.dofs, [Term(values, weight[:, None], values).folded()]
@@ -110,7 +112,9 @@ class Resistivity:
     def _curl_term(self, test_curls: bool) -> Term:
         rule = self._hdiv.rule
         curls = self.space.curls(rule)
-        return Term(curls if test_curls else self._hdiv.values(rule), rule.measure[:, None], curls).folded()
+        return Term(
+            curls if test_curls else self._hdiv.values(rule), rule.measure[:, None], curls
+        ).folded()
 
     def stiffness(self, gamma: float) -> Form:
         """(e / eta, F) / gamma + (curl e, curl F)."""

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..errors import BlowUpError, CheckpointError, ConvergenceError
+from ..schemes import SCHEMES, Scheme
 from ..spaces.cleaning import CleaningReport
 from ..spaces.facet_rule import FacetRule
 from ..spaces.parallel import anywhere, collective, total
@@ -22,7 +23,6 @@ from .equation import Equation
 from .fields import Field
 from .magnetic import MagneticEquation
 from .output import Recorder, progress_bar
-from ..schemes import SCHEMES, Scheme
 
 Vectors = list[np.ndarray]
 

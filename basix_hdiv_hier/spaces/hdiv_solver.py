@@ -16,7 +16,7 @@ from .coefficients import Material
 from .forms import Form, Term
 from .geometry import CellRule
 from .hdiv_space import HdivSpace
-from .linear_solvers import AssembledSolver, Krylov, Operator, Options, Shell, direct, with_prefix
+from .linear_solvers import AssembledSolver, Krylov, Options, Shell, direct, with_prefix
 from .parallel import anywhere
 
 #: From a right-hand side to the solution and the number of iterations.
@@ -125,19 +125,25 @@ class HdivSolver:
         self._bcs, self._free = list(bcs), _free(space, bcs)
         options = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, **(petsc_options or {})}
         self._options, self.iterations = options, 0
-        self._solve = self._iterative() if options.get("pc_type", "python") == "python" else self._assembled()
+        self._solve = (
+            self._iterative() if options.get("pc_type", "python") == "python" else self._assembled()
+        )
 
     def _iterative(self) -> _Solve:
         space, form, free = self._space, self._form, self._free
         # Condensation is exact, and the iteration can stay on the facets, unless bubbles are fixed.
         on_facets = space.on_facets(np.ones(space.flux_signs.shape, dtype=bool))
         condensed = not anywhere(space.comm, (~free & ~on_facets).any())
-        inverse = space.inverse(form, free, None, False, with_prefix(self._options, "coarse_"), condensed)
+        inverse = space.inverse(
+            form, free, None, False, with_prefix(self._options, "coarse_"), condensed
+        )
         krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", self._options)
 
         def solve(b: np.ndarray) -> tuple[np.ndarray, int]:
             if condensed:
-                x = krylov.solve(inverse.schur, inverse.on_skeleton, inverse.condense(b) * on_facets)
+                x = krylov.solve(
+                    inverse.schur, inverse.on_skeleton, inverse.condense(b) * on_facets
+                )
                 return inverse.expand(x, b), krylov.iterations
             return krylov.solve(lambda v: form(v) * free, inverse, b * free), krylov.iterations
 

@@ -180,7 +180,9 @@ class HdivSpace:
         free: np.ndarray,
         constraint: Constraint | None,
         exact: bool,
-        options: Options, keep_schur: bool = False) -> Substructuring:
+        options: Options,
+        keep_schur: bool = False,
+    ) -> Substructuring:
         """Condense a form on a split space; unless `exact`, only the fluxes stay global."""
         if exact:
             primal, dual = np.flatnonzero(self.facet_of != INTERIOR), []

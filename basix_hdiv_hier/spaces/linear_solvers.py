@@ -90,7 +90,12 @@ class Krylov:
         self.iterations = 0
 
     def solve(
-        self, operator: Operator, preconditioner: Operator, b: np.ndarray, floor: float = 0.0, patience: int | None = None
+        self,
+        operator: Operator,
+        preconditioner: Operator,
+        b: np.ndarray,
+        floor: float = 0.0,
+        patience: int | None = None,
     ) -> np.ndarray:
         """Solve from a zero guess.
 
@@ -103,7 +108,9 @@ class Krylov:
         """
         self._operator.function, self._preconditioner.function = operator, preconditioner
         self._b.array[:] = b
-        self.ksp.setTolerances(atol=max(self._atol, floor), max_it=min(self._max_it, patience or self._max_it))
+        self.ksp.setTolerances(
+            atol=max(self._atol, floor), max_it=min(self._max_it, patience or self._max_it)
+        )
         try:
             self.ksp.solve(self._b, self._x)
         finally:
@@ -226,7 +233,9 @@ def _equilibrate(matrix: PETSc.Mat) -> np.ndarray:
     return _real(scale)
 
 
-def sharpened(comm: MPI.Comm, size: int, operator: Operator, bddc: Operator, error: float) -> Operator:
+def sharpened(
+    comm: MPI.Comm, size: int, operator: Operator, bddc: Operator, error: float
+) -> Operator:
     """A fixed Chebyshev polynomial that inverts an operator to within a relative error.
 
     It is linear, unlike an inner CG. BDDC's eigenvalues start at 1, so only the top is estimated.
@@ -243,4 +252,6 @@ def sharpened(comm: MPI.Comm, size: int, operator: Operator, bddc: Operator, err
         "ksp_norm_type": "none",
         "ksp_convergence_test": "skip",
     }
-    return functools.partial(Krylov(comm, size, "Chebyshev's method", options).solve, operator, bddc)
+    return functools.partial(
+        Krylov(comm, size, "Chebyshev's method", options).solve, operator, bddc
+    )

@@ -50,7 +50,7 @@ def _scratch_model(gmsh: Any) -> Iterator[None]:
 
 
 def _inspect(model: Any, name: str) -> int:
-    """The dimension of a model's mesh, after the checks that DOLFINx makes on one rank or not at all."""
+    """The dimension of a model's mesh, after checks that DOLFINx would make on one rank."""
     dim = max((d for d in (2, 3) if len(model.mesh.getElementTypes(d))), default=0)
     if dim == 0:
         raise ValueError(f"{name} holds no 2-D or 3-D cells.")

@@ -1,4 +1,4 @@
-"""Periodic boxes: wrapped vertex numbers for the topology, and a geometry of its own for each cell."""
+"""Periodic boxes: wrapped vertex numbers for the topology, and a geometry for each cell."""
 
 import itertools
 import numbers

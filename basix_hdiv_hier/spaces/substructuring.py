@@ -33,7 +33,9 @@ def _invert_by_halves(matrices: np.ndarray) -> np.ndarray:
     return result
 
 
-def _eliminate(matrices: np.ndarray, kept: int, invert: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _eliminate(
+    matrices: np.ndarray, kept: int, invert: Operator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eliminate all but the leading unknowns of symmetric matrices.
 
     Returns:
@@ -134,7 +136,9 @@ class Substructuring:
             return self._coarse(residual)
         extension = self._local["extension"]
         shares = self._weights * self._dual.gather(residual)
-        result = self._coarse(residual + self._primal.scatter(extension.apply(shares, transpose=True)))
+        result = self._coarse(
+            residual + self._primal.scatter(extension.apply(shares, transpose=True))
+        )
         local = extension.apply(self._primal.gather(result))
         local += self._local["dual"].apply(shares)
         result += self._dual.scatter(self._weights * local)
