@@ -61,6 +61,8 @@ def _stage_form(X, u, gradient, gamma, eta=0.0):
     a += (B * C + p * ng.div(C) + ng.div(B) * q - 1e-12 * p * q).Compile() * ng.dx
     a += (gamma * (ng.Grad(B) * u - gradient * B) * C).Compile() * ng.dx(bonus_intorder=1)
     jump = gamma * (u * n) * tangential(trace - B)
+    # This keeps a facet that nothing crosses from being singular.
+    a += 1e-14 * tangential(trace) * test * ng.dx(element_boundary=True)
     a += ng.IfPos(u * n, jump * test, jump * C).Compile() * ng.dx(
         element_boundary=True, bonus_intorder=1
     )

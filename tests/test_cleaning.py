@@ -75,6 +75,7 @@ def test_cleaning_removes_the_divergence_and_nothing_else(cell, geometry):
     mesh = shuffled_mesh(cell, 2, **GEOMETRIES[geometry])
     for V in spaces(mesh):
         solenoidal, walls = fine_field(V, swirl(dim_of(cell))), boundary_dofs(V)
+        hh.clean_divergence(solenoidal)
         changes = {}
         for method in ("bubbles", "l2"):
             cleaner, B = hh.DivergenceCleaner(V, method), random_field(V, closed=True)

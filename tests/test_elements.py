@@ -1,6 +1,7 @@
 """The elements as a user of Basix and DOLFINx meets them."""
 
 import copy
+import itertools
 import pickle
 
 import basix
@@ -73,7 +74,7 @@ def test_normal_components_are_continuous(variant, family, cell):
 @every_basis
 def test_the_interpolant_is_the_stock_one(variant, family, cell):
     mesh, f = shuffled_mesh(cell, 2), swirl(dim_of(cell))
-    for degree in (1, 2, 4):
+    for degree in (1, 2, 3, *[5] * (variant == "split")):
         theirs = field(fem.functionspace(mesh, stock(family, cell, degree)), f)
         assert distance(field(space(mesh, degree, family, variant=variant), f), theirs) < 1e-11
 
@@ -85,11 +86,8 @@ def test_each_degree_leads_the_next(variant, family, cell):
     everything = top.basix_element.tabulate(0, points)[0]
     for degree in range(1, min(top.degree, 6)):
         low = hh.element(family, cell, degree, variant=variant)
-        leading = [
-            i
-            for few, many in zip(sum(low.entity_dofs, []), sum(top.entity_dofs, []))
-            for i in many[: len(few)]
-        ]
+        pairs = zip(*(itertools.chain(*e.entity_dofs) for e in (low, top)))
+        leading = [i for few, many in pairs for i in many[: len(few)]]
         assert leading == list(np.flatnonzero(top.dof_degrees <= degree))
         assert (
             np.abs(low.basix_element.tabulate(0, points)[0] - everything[:, leading]).max() < 1e-9
@@ -271,7 +269,8 @@ def test_blocking_raises():
 
 def test_elements_need_no_dolfinx():
     source = without("dolfinx", "mpi4py", "petsc4py", "scipy", "matplotlib") + (
-        "import basix_hdiv_hier as hh\nprint(hh.element('BDM', 'tetrahedron', 2).dim)\nhh.InductionSolver"
+        "import basix_hdiv_hier as hh\n"
+        "print(hh.element('BDM', 'tetrahedron', 2).dim)\nhh.InductionSolver"
     )
     result = run("-c", source, check=False)
     assert result.stdout.strip() == "30" and "pip install '.[wheel]'" in result.stderr

@@ -82,7 +82,10 @@ def test_transport(cell):
     un, degree = ufl.dot(u, n), work.geometry.raised(5)
     own = ufl.dot(ufl.max_value(un, 0) * B - ufl.dot(B, n) * u, C)
     upwind = sum(ufl.min_value(un, 0)(a) * ufl.dot(B(b), C(a)) for a, b in ("+-", "-+"))
-    form = ufl.inner(ufl.outer(u, B) - ufl.outer(B, u), ufl.grad(C)) * ufl.dx(degree=degree)
+    rule = work.geometry.rule(5)
+    points = {"quadrature_points": rule.points, "quadrature_weights": rule.weights}
+    dx = ufl.dx(metadata={"quadrature_rule": "custom", **points})
+    form = ufl.inner(ufl.outer(u, B) - ufl.outer(B, u), ufl.grad(C)) * dx
     expected = assembled(
         form + own * ufl.ds(degree=degree) + (own("+") + own("-") + upwind) * ufl.dS(degree=degree)
     )

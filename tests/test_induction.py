@@ -152,7 +152,7 @@ def test_compressible_flow_with_everything_varying(cell, eta):
 @parallel
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_a_conductor_with_flux_under_a_sliding_flow(cell):
-    """n x E = 0 makes the steady current eta curl B = u x B, so B_x is linear across the channel."""
+    """n x E = 0 makes the steady eta curl B equal u x B, so B_x is linear across the channel."""
     d = dim_of(cell)
     mesh = periodic(cell, 3, 1.0, flags=[True, False, True][:d])
     B = fine_field(space(mesh, 2), np.eye(d)[1])

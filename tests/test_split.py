@@ -1,5 +1,6 @@
 """The four defining properties of the split basis, its uniqueness, and its conditioning."""
 
+import itertools
 import json
 
 import basix.ufl
@@ -63,7 +64,7 @@ def test_defining_properties_at_the_top_degree(family, cell):
 def test_the_chain_is_nested(cell):
     points = reference.quadrature(cell, 3)[0]
     chain = [hh.element(family, cell, k) for k in (1, 2, 3, 4) for family in ("RT", "BDM")]
-    for low, high in zip(chain, chain[1:]):
+    for low, high in itertools.pairwise(chain):
         a, b = (e.basix_element.tabulate(0, points)[0] for e in (low, high))
         for few, many in zip(
             *([dofs for row in e.entity_dofs for dofs in row] for e in (low, high))
@@ -84,8 +85,9 @@ def test_values_do_not_depend_on_the_blas_kernel_threads_or_rank(tmp_path):
         "import os, sys, numpy as np, basix_hdiv_hier as hh\n"
         f"cases = {[(family_of(cell), cell, k) for cell, k in TOP.items()]}\n"
         "x = np.random.default_rng(0).dirichlet(np.ones(4), 5)\n"
-        "tables = [hh.element(*c).tabulate(0, x[:, : 2 + c[1].endswith('hedron')].copy()) for c in cases]\n"
-        "np.save(sys.argv[1] + os.environ.get('PMI_RANK', os.environ.get('PMIX_RANK', '')), np.hstack([t.ravel() for t in tables]))"
+        "points = [x[:, : 2 + c[1].endswith('hedron')].copy() for c in cases]\n"
+        "tables = [hh.element(*c).tabulate(0, p).ravel() for c, p in zip(cases, points)]\n"
+        "np.save(sys.argv[1] + str(os.getpid()), np.hstack(tables))"
     )
     run("-c", source, tmp_path / "ranks", ranks=2)
     run("-c", source, tmp_path / "old", OPENBLAS_CORETYPE="Nehalem")

@@ -79,7 +79,7 @@ def hexahedron_facet(x: X, face: Sequence[int], p: int) -> Iterator[Named]:
 
 
 def _axis_pairs(x: X) -> list[tuple[int, int]]:
-    """The (plus, minus) axes of the functions that vary in two directions, as the paper has them."""
+    """The paper's (plus, minus) axes of the functions that vary in two directions."""
     return [(0, 1)] if len(x) == 2 else [(2, 1), (0, 2), (0, 1)]
 
 

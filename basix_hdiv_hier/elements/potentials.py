@@ -88,7 +88,7 @@ def gradient_edges(spec: Spec) -> np.ndarray:
 
     Face functions are added to each higher-order edge function until its trace on each face is
     the surface gradient of least norm. Averaging such functions between cells adds no curl, which
-    BDDC needs. The choice respects a face's symmetries, so the stock DOF transformations still hold.
+    BDDC needs. The choice respects a face's symmetries, so the stock DOF transformations hold.
     """
     element, cell = potential_element(spec).basix_element, spec.cell
     change = np.eye(element.dim)

@@ -18,7 +18,7 @@ from .split import split_basis
 
 @functools.lru_cache(maxsize=8)
 def _stock_moments(family: str, cell: str, degree: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The points of each facet and of the interior, and the weights `[moment, component, point]`."""
+    """The points of each facet and of the interior, and weights `[moment, component, point]`."""
     stock = basix.create_element(
         basix.ElementFamily[family], basix.CellType[cell], degree, basix.LagrangeVariant.legendre
     )

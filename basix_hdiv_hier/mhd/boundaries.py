@@ -22,7 +22,7 @@ class ConductingWall:
 
 @dataclasses.dataclass(frozen=True)
 class TangentialE:
-    """The tangential part of E = eta curl B - u x B is that of `E`, which in 2-D is the scalar E_z."""
+    """The tangential part of E = eta curl B - u x B is that of `E`, in 2-D the scalar E_z."""
 
     E: Any
 

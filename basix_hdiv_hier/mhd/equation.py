@@ -150,7 +150,7 @@ class Equation(abc.ABC):
         return "factorise" if may_factorise and not self._exact else None
 
     def patience(self, gamma: float) -> int | None:
-        """The iterations after which a stronger preconditioner is the quicker way, if there is one."""
+        """The iterations after which a stronger preconditioner, if any, is the quicker way."""
         return {"rebuild": 120, "sharpen": 160, "factorise": 400, None: None}[self._remedy(gamma)]
 
     def strengthen(self, gamma: float) -> bool:

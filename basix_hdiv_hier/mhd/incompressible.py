@@ -134,7 +134,7 @@ class MHDSolver(Stepper):
         return super()._solve_stage(guesses, loads, gamma)
 
     def diagnostics(self) -> dict[str, float]:
-        """Those of `InductionSolver`, and the same for u, and "cross_helicity", the integral of u.B."""
+        """Those of `InductionSolver`, the same for u, and the integral of u.B."""
         values, comm = super().diagnostics(), self._magnetic.comm
         energy, worst, relative = self._fields[0].measure()
         xs, viscous = [field.x for field in self._fields], self._momentum.viscosity.form

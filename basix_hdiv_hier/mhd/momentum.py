@@ -58,7 +58,7 @@ class Viscosity:
             self.revision = revision
 
     def _penalty(self) -> np.ndarray:
-        """nu times the constant of the trace inequality, with a margin, on owned and ghost cells."""
+        """nu times the constant of the trace inequality, with a margin, on all local cells."""
         skeleton, k, dim = self._skeleton, self._space.degree, self._space.geometry.dim
         simplex = self._space.geometry.cell in SIMPLICES
         constant = (dim + 1) * k * (k + dim - 1) if simplex else 2 * (k + 1) ** 2

@@ -115,7 +115,7 @@ class Stepper(abc.ABC):
 
     @property
     def statistics(self) -> dict[str, int]:
-        """The numbers of factorisations (or preconditioner set-ups) and Krylov iterations so far."""
+        """The factorisations (or preconditioner set-ups) and Krylov iterations so far."""
         return {
             "factorisations": sum(equation.factorisations for equation in self._equations),
             "iterations": sum(equation.iterations for equation in self._equations),

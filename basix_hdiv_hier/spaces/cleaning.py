@@ -143,8 +143,8 @@ class Cleaning:
             error = NetFluxError(
                 f"The field has a net flux of {net[piece]:.6g} out of {where}, so no solenoidal "
                 f"field has its boundary values. That is {abs(net[piece]) / scale[piece]:.1e} of "
-                f"rms(B) times the boundary's area, and up to {limit[piece]:.1e} is absorbed. Correct "
-                "the data, or spread the flux over the boundary with "
+                f"rms(B) times the boundary's area, and up to {limit[piece]:.1e} is absorbed. "
+                "Correct the data, or spread the flux over the boundary with "
                 "clean_divergence(B, net_flux='spread')."
             )
             error.flux = net[piece].item()

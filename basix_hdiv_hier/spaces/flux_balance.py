@@ -84,7 +84,7 @@ class FluxBalance:
         fraction = volumes / self.facets.piece_sums(volumes)[piece]
         for _ in range(4):
             net = (fluxes + change).sum(axis=1)
-            # What rounding leaves of a piece's sum is spread, so that it does not gather in one cell.
+            # Spread what rounding leaves of a piece's sum, lest it gather in one cell.
             net -= self.facets.piece_sums(net)[piece] * fraction
             if self.imbalance(net, fluxes + change) <= 2e-15:
                 break

@@ -63,7 +63,7 @@ class Geometry:
     def derivatives(
         self, points: np.ndarray, cells: np.ndarray | slice, order: int = 1
     ) -> np.ndarray:
-        """The Jacobian `[cell, a, b, point]`, or for order 2 its derivative `[cell, a, b, m, point]`."""
+        """J as `[cell, a, b, point]`; for order 2 its derivative, `[cell, a, b, m, point]`."""
         points = np.ascontiguousarray(points[:1] if self.affine else points, dtype=np.float64)
         axes = np.eye(self.dim, dtype=int)
         powers = axes if order == 1 else axes[:, None] + axes[None, :]

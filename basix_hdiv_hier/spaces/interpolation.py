@@ -30,7 +30,7 @@ def check_quadrature_degree(degree: Any) -> None:
     valid = isinstance(degree, numbers.Integral) and 1 <= int(degree) <= MAX_QUADRATURE_DEGREE
     if degree is not None and not valid:
         raise ValueError(
-            f"quadrature_degree must be an integer from 1 to {MAX_QUADRATURE_DEGREE}, not {degree!r}."
+            f"quadrature_degree must be from 1 to {MAX_QUADRATURE_DEGREE}, not {degree!r}."
         )
 
 

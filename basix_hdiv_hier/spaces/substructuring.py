@@ -20,7 +20,7 @@ Constraint = tuple[Halo, np.ndarray, scipy.sparse.csr_array]
 
 
 def _invert_by_halves(matrices: np.ndarray) -> np.ndarray:
-    """Invert positive definite matrices by products, which is quicker than LAPACK but less stable."""
+    """Invert positive definite matrices by products: quicker than LAPACK, but less stable."""
     half = matrices.shape[1] // 2
     if half < 5:
         return np.linalg.inv(matrices)

@@ -34,7 +34,8 @@ class Figure:
 
     @classmethod
     def near(cls, name: str, value: float, reference: float, tolerance: float) -> "Figure":
-        text = f"{reference:.8g} within {100 * tolerance:g} % (off by {100 * (value / reference - 1):.2g} %)"
+        off = 100 * (value / reference - 1)
+        text = f"{reference:.8g} within {100 * tolerance:g} % (off by {off:.2g} %)"
         return cls(name, value, text, (reference * (1 - tolerance), reference * (1 + tolerance)))
 
     @classmethod
@@ -111,7 +112,7 @@ class Settings:
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A case. `defaults` maps each cell that it runs on, the default first, to (degree, resolution)."""
+    """`defaults` maps each cell that a case runs on, the usual first, to (degree, resolution)."""
 
     function: Callable[[Settings], list[Figure]]
     defaults: Mapping[str, tuple[int, int]]
@@ -149,7 +150,7 @@ class Case:
 def relative_error(
     B: fem.Function, exact: Any, t: float = 0.0, components: slice = slice(None)
 ) -> float:
-    """The L2 norm of B less a coefficient, or of some components of that, over the coefficient's."""
+    """The L2 norm of B - exact, or of some of its components, over that of exact."""
     space = HdivSpace(B.function_space)
     geometry = space.geometry
     rule = geometry.rule(2 * space.degree + 4)

@@ -16,7 +16,7 @@ from .case import Case, Figure, Settings, divergence_figures, relative_error
 
 
 def _box_mode(x: Any, wavenumbers: list[int], amplitudes: list[float]) -> Any:
-    """Solenoidal if amplitudes . wavenumbers = 0; meets free-slip and conducting walls of [0, pi]^d."""
+    """Solenoidal if amplitudes . wavenumbers = 0; fits the walls of [0, pi]^d."""
     components = []
     for i, amplitude in enumerate(amplitudes):
         for j, k in enumerate(wavenumbers):
