@@ -1,4 +1,4 @@
-"""Our runs, all with the default options."""
+"""Our runs, with the default solvers unless `options` are given."""
 
 import fenicsx_problems as common
 import numpy as np
@@ -63,7 +63,7 @@ def hump(degree, n, steps, scheme):
     return result | {"error": common.hump_error(B, degree)}
 
 
-def _roberts_solver(mesh, degree, dt, scheme):
+def _roberts_solver(mesh, degree, dt, scheme, options=None):
     B = fem.Function(_space(mesh, degree))
     B.interpolate(common.roberts_seed)
 
@@ -71,7 +71,12 @@ def _roberts_solver(mesh, degree, dt, scheme):
         return problems.roberts_flow(x[1], x[2], np)
 
     return hh.InductionSolver(
-        B, velocity=flow, dt=dt, resistivity=problems.ROBERTS_ETA, scheme=scheme
+        B,
+        velocity=flow,
+        dt=dt,
+        resistivity=problems.ROBERTS_ETA,
+        scheme=scheme,
+        petsc_options=options,
     )
 
 
@@ -79,9 +84,9 @@ def _roberts_mesh(cell, n):
     return hh.periodic_box(common.COMM, [(0, 0, 0), problems.ROBERTS_BOX], [n] * 3, cell)
 
 
-def roberts(degree, n, steps, scheme):
+def roberts(degree, n, steps, scheme, options=None):
     mesh, clock, dt = _roberts_mesh("hexahedron", n), Clock(), problems.ROBERTS_END / steps
-    solver, energies = _roberts_solver(mesh, degree, dt, scheme), []
+    solver, energies = _roberts_solver(mesh, degree, dt, scheme, options), []
     for until in (problems.ROBERTS_END - dt, problems.ROBERTS_END):
         solver.run(until)
         energies.append(solver.diagnostics()["magnetic_energy"])

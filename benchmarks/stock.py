@@ -5,9 +5,11 @@ import basix.ufl
 import fenicsx_problems as common
 import numpy as np
 import problems
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 from problems import Clock
 from ufl import curl, div, dot, grad, inner
@@ -29,7 +31,6 @@ _CG = {
 RIESZ_SOLVERS = {
     "MUMPS": MUMPS | {"pc_type": "cholesky"},
     "CG + SOR": _CG | {"pc_type": "sor"},
-    "CG + Jacobi": _CG | {"pc_type": "jacobi"},
 }
 
 
@@ -44,12 +45,6 @@ def _compile(clock, *forms):
         return [fem.form(form, jit_options=problems.JIT) for form in forms]
 
 
-def _matrix(form, bcs=()):
-    A = assemble_matrix(form, bcs=list(bcs))
-    A.assemble()
-    return A
-
-
 def _ksp(A, options):
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOperators(A)
@@ -60,10 +55,37 @@ def _ksp(A, options):
     return ksp
 
 
-def _pin_multiplier(W, index):
-    """Fix one coefficient of the multiplier, which is free up to a constant."""
-    Q = W.sub(index)
-    return fem.dirichletbc(fem.Function(W), np.array(Q.dofmap.list[0, :1], dtype=np.int32))
+def _blocks(clock, form):
+    """Compile a form on a `MixedFunctionSpace` by blocks, so that empty ones cost nothing."""
+    return _compile(clock, ufl.extract_blocks(form))[0]
+
+
+def _saddle_point(blocks, fixed=()):
+    """The assembled blocks with no stored zeros, and with the `fixed` unknowns held at zero."""
+    A = scipy.sparse.block_array(
+        [[fem.assemble_matrix(b).to_scipy() if b else None for b in row] for row in blocks],
+        format="csr",
+    )
+    if len(fixed):
+        held = np.zeros(A.shape[0])
+        held[fixed] = 1
+        keep = scipy.sparse.diags_array(1 - held)
+        A = (keep @ A @ keep + scipy.sparse.diags_array(held)).tocsr()
+    A.eliminate_zeros()
+    A.sort_indices()
+    return PETSc.Mat().createAIJ(A.shape, csr=(A.indptr, A.indices, A.data))
+
+
+def _solver(A, options):
+    """Solve for the leading unknowns, given the leading entries of the right-hand side."""
+    ksp, (x, b) = _ksp(A, options), A.createVecs()
+
+    def solve(values):
+        b.array[: len(values)] = values
+        ksp.solve(b, x)
+        return x.array[: len(values)].copy()
+
+    return solve
 
 
 def elements():
@@ -77,21 +99,18 @@ def cleaning(n):
     B = fem.Function(fem.functionspace(mesh, _element("BDM", mesh, 3)))
     B.interpolate(common.divergent_field)
     before, clock = np.linalg.norm(hh.cell_divergence(B).x.array), Clock()
-    W = fem.functionspace(mesh, basix.ufl.mixed_element([B.ufl_element(), _element("DG", mesh, 2)]))
+    V, size = B.function_space, len(B.x.array)
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(mesh, _element("DG", mesh, 2)))
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    a, L = _compile(clock, (inner(u, v) + p * div(v) + div(u) * q) * ufl.dx, -div(B) * q * ufl.dx)
+    a = _blocks(clock, (inner(u, v) + p * div(v) + div(u) * q) * ufl.dx)
+    (L,) = _compile(clock, -div(B) * ufl.TestFunction(W.ufl_sub_space(1)) * ufl.dx)
     mesh.topology.create_connectivity(2, 3)
-    walls = fem.locate_dofs_topological(
-        W.sub(0), 2, common.dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    )
-    bcs, w, b = (
-        [fem.dirichletbc(fem.Function(W), walls), _pin_multiplier(W, 1)],
-        fem.Function(W),
-        assemble_vector(L),
-    )
-    bcs[1].set(b.array)
-    _ksp(_matrix(a, bcs), MUMPS | {"pc_type": "cholesky"}).solve(b, w.x.petsc_vec)
-    B.x.array[B.function_space.dofmap.list] += w.x.array[W.sub(0).dofmap.list]
+    walls = fem.locate_dofs_topological(V, 2, exterior_facet_indices(mesh.topology))
+    b = np.concatenate([np.zeros(size), fem.assemble_vector(L).array])
+    b[size] = 0  # The multiplier is free up to a constant.
+    B.x.array[:] += _solver(_saddle_point(a, [*walls, size]), MUMPS | {"pc_type": "cholesky"})(b)[
+        :size
+    ]
     result = clock.read() | {"unknowns": common.unknowns(B.function_space)}
     return result | {"error": np.linalg.norm(hh.cell_divergence(B).x.array) / before}
 
@@ -103,7 +122,8 @@ def riesz(cell, n, distorted, solver):
     V = fem.functionspace(mesh, _element("BDM" if cell == "tetrahedron" else "RT", mesh, 4))
     u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     a, L = _compile(clock, (inner(u, v) + div(u) * div(v)) * dx, inner(f, v) * dx)
-    A = _matrix(a)
+    A = assemble_matrix(a)
+    A.assemble()
     A.setOption(PETSc.Mat.Option.SPD, True)
     ksp = _ksp(A, RIESZ_SOLVERS[solver])
     ksp.solve(assemble_vector(L), w.x.petsc_vec)
@@ -118,49 +138,45 @@ def _upwind(u, B, C, n, degree):
     return dot(grad(B) * u - grad(u) * B, C) * ufl.dx(degree=degree) - jumps * ufl.dS(degree=degree)
 
 
-def _march(scheme, w, dt, steps, M, A, load=lambda t: 0.0):
-    ksp, (x, b) = _ksp(A, MUMPS), A.createVecs()
-
-    def mass(values):
-        x.array[:] = values
-        M.mult(x, b)
-        return b.array.copy()
-
-    def solve(known, t):
-        b.array[:] = known + load(t)
-        ksp.solve(b, x)
-        return x.array.copy()
-
-    for state in problems.march(scheme, w.x.array.copy(), dt, steps, mass, solve):
-        w.x.array[:] = state
-        yield lambda state=state: state @ mass(state)
+def _march(clock, scheme, B, dt, steps, A, load=lambda t: 0.0):
+    """Step B, and return its squared norm after each step."""
+    V, solve = B.function_space, _solver(A, MUMPS)
+    (m,) = _compile(clock, inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+    M, energies = fem.assemble_matrix(m).to_scipy(), []
+    for state in problems.march(
+        scheme, B.x.array.copy(), dt, steps, M.dot, lambda b, t: solve(b + load(t))
+    ):
+        B.x.array[:] = state
+        energies.append(state @ (M @ state))
+    return energies
 
 
 def hump(degree, n, steps, scheme):
     mesh, clock, dt = common.square(n), Clock(), problems.HUMP_END / steps
-    elements = [_element("BDM", mesh, degree), _element("DG", mesh, degree - 1)]
-    W, rule = fem.functionspace(mesh, basix.ufl.mixed_element(elements)), 2 * degree + 1
-    (B, p), (C, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
+    V, Q = (
+        fem.functionspace(mesh, _element(name, mesh, k))
+        for name, k in (("BDM", degree), ("DG", degree - 1))
+    )
+    W, rule, field = ufl.MixedFunctionSpace(V, Q), 2 * degree + 1, fem.Function(V)
+    (B, p), (C, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     x, normal, t = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh), fem.Constant(mesh, 0.0)
     u, gamma = ufl.as_vector([-x[1], x[0]]), dt * problems.diagonal(scheme)
     given = ufl.as_vector(problems.hump(*x, ufl.cos(t), ufl.sin(t), ufl))
     entering, ds = -gamma * ufl.min_value(dot(u, normal), 0), ufl.ds(degree=rule)
-    mass = inner(B, C) * ufl.dx
-    stage = mass + (p * div(C) + div(B) * q) * ufl.dx + gamma * _upwind(u, B, C, normal, rule)
-    m, a, L = _compile(
-        clock, mass, stage + entering * dot(B, C) * ds, entering * dot(given, C) * ds
+    stage = (inner(B, C) + p * div(C) + div(B) * q) * ufl.dx + gamma * _upwind(
+        u, B, C, normal, rule
     )
-    w.sub(0).interpolate(common.hump_at)
+    A = _saddle_point(_blocks(clock, stage + entering * dot(B, C) * ds))
+    (L,) = _compile(clock, entering * dot(given, ufl.TestFunction(V)) * ds)
+    field.interpolate(common.hump_at)
 
     def load(time):
         t.value = time
         return fem.assemble_vector(L).array
 
-    for _ in _march(scheme, w, dt, steps, _matrix(m), _matrix(a), load):
-        pass
-    result, field = clock.read(), w.sub(0).collapse()
-    return result | {
-        "unknowns": common.unknowns(field.function_space),
+    _march(clock, scheme, field, dt, steps, A, load)
+    return clock.read() | {
+        "unknowns": common.unknowns(V),
         "error": common.hump_error(field, degree),
     }
 
@@ -168,23 +184,18 @@ def hump(degree, n, steps, scheme):
 def roberts(degree, n, steps, scheme):
     mesh = hh.periodic_box(common.COMM, [(0, 0, 0), problems.ROBERTS_BOX], [n] * 3, "hexahedron")
     clock, dt = Clock(), problems.ROBERTS_END / steps
-    elements = [
-        _element(*pair)
-        for pair in (("RT", mesh, degree), ("N1curl", mesh, degree), ("DG", mesh, degree - 1))
-    ]
-    W, rule = fem.functionspace(mesh, basix.ufl.mixed_element(elements)), 2 * degree + 1
-    (B, E, p), (C, F, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
+    kinds = ("RT", degree), ("N1curl", degree), ("DG", degree - 1)
+    spaces = [fem.functionspace(mesh, _element(name, mesh, k)) for name, k in kinds]
+    W, rule, field = ufl.MixedFunctionSpace(*spaces), 2 * degree + 1, fem.Function(spaces[0])
+    (B, E, p), (C, F, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     x, gamma, dx = ufl.SpatialCoordinate(mesh), dt * problems.diagonal(scheme), ufl.dx(degree=rule)
     u = ufl.as_vector(problems.roberts_flow(x[1], x[2], ufl))
-    mass = inner(B, C) * dx
-    stage = (
-        mass
-        + (p * div(C) + div(B) * q) * dx
-        + gamma * _upwind(u, B, C, ufl.FacetNormal(mesh), rule)
+    stage = (inner(B, C) + p * div(C) + div(B) * q) * dx + gamma * _upwind(
+        u, B, C, ufl.FacetNormal(mesh), rule
     )
     stage += gamma * (dot(curl(E), C) + dot(E, F) / problems.ROBERTS_ETA - dot(B, curl(F))) * dx
-    m, a = _compile(clock, mass, stage)
-    w.sub(0).interpolate(common.roberts_seed)
-    states = list(_march(scheme, w, dt, steps, _matrix(m), _matrix(a, [_pin_multiplier(W, 2)])))
-    error = problems.roberts_error([energy() for energy in states[-2:]], dt)
-    return clock.read() | {"unknowns": common.unknowns(W.sub(0).collapse()[0]), "error": error}
+    # The multiplier is free up to a constant.
+    A = _saddle_point(_blocks(clock, stage), [sum(map(common.unknowns, spaces[:2]))])
+    field.interpolate(common.roberts_seed)
+    error = problems.roberts_error(_march(clock, scheme, field, dt, steps, A), dt)
+    return clock.read() | {"unknowns": common.unknowns(spaces[0]), "error": error}

@@ -8,6 +8,7 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 
@@ -18,6 +19,13 @@ CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 SIMPLICES = ["triangle", "tetrahedron"]
 #: FFCx rounds table entries that are within 1e-6 of 0 or 1 unless told not to.
 EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
+
+
+def require_gmsh():
+    try:
+        import gmsh  # noqa: F401
+    except (ImportError, OSError) as error:
+        pytest.skip(f"Gmsh or a system library that it needs is missing: {error}")
 
 
 def dim_of(cell):

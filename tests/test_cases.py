@@ -1,6 +1,7 @@
 """Coarse versions of the verification cases, held to the same tolerances."""
 
 import pytest
+from helpers import require_gmsh
 
 from basix_hdiv_hier.cli import CASE_NAMES
 from basix_hdiv_hier.mhd.cases import CASES
@@ -30,6 +31,8 @@ COARSE = [
 
 @pytest.mark.parametrize(("name", "cell", "degree", "resolution"), COARSE)
 def test_case(name, cell, degree, resolution):
+    if name == "ball":
+        require_gmsh()
     figures = CASES[name](CASES[name].settings(cell, degree, resolution))
     assert sum(figure.interval is not None for figure in figures) >= 2
     assert [figure for figure in figures if not figure.agrees] == []

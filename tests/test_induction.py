@@ -308,7 +308,7 @@ def test_a_long_step_on_tetrahedra_sharpens_the_preconditioner():
             B,
             velocity=lambda x: np.sin(x[[1, 2, 0]]),
             dt=6.0,
-            resistivity=0.5,
+            resistivity=0.05,
             petsc_options={"pc_type": method},
         )
         solver.advance()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import CELLS, COMM, dim_of, integral, random_field, rms_error, space
+from helpers import CELLS, COMM, dim_of, integral, random_field, require_gmsh, rms_error, space
 
 import basix_hdiv_hier as hh
 
@@ -45,6 +45,7 @@ def test_bad_boxes(points, n, cell, flags, message):
 
 
 def write_mesh(path, build):
+    require_gmsh()
     if COMM.rank == 0:
         import gmsh
 
@@ -112,6 +113,7 @@ def prisms(model):
 
 
 def test_bad_mesh_files(folder):
+    require_gmsh()
     with pytest.raises(FileNotFoundError, match="missing"):
         hh.read_mesh(folder / "missing.msh")
     for build, message in (

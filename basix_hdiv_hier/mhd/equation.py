@@ -114,6 +114,9 @@ class Equation(abc.ABC):
         }
         if options.get("pc_type", "lu") not in ("lu", "cholesky"):
             options = {**KRYLOV, **options}
+        if self.space.geometry.dim == 2 and not symmetric:
+            # On the hybridised system, minimum fill measures better than nested dissection.
+            options = {"mat_mumps_icntl_7": 2, **options}
         return AssembledSolver(self.comm, fields, blocks, {**direct(symmetric), **options})
 
     def preconditioner(self, gamma: float) -> Operator:

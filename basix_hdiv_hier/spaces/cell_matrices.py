@@ -42,9 +42,14 @@ class CellMatrices:
 
     def apply(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Each cell's matrix times its row of `x[cell, column]`."""
+        x = x.astype(np.float32) if self._matrices.dtype == np.float32 else x
         right = self._matrices if transpose else self._matrices.transpose(0, 2, 1)
         if self._members is None:
-            return (x[:, None] @ right)[:, 0]
+            return (
+                (x[:, None] @ right)[:, 0]
+                if transpose
+                else np.einsum("cij,cj->ci", self._matrices, x)
+            )
         if len(self._members) == 1:
             return x @ right[0]
         result = np.empty((len(x), right.shape[2]), dtype=x.dtype)

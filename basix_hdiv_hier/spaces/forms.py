@@ -22,7 +22,7 @@ Cells = np.ndarray | slice
 
 def chunks(count: int, numbers_per_cell: int) -> Iterator[slice]:
     """Runs of cells whose work arrays stay in the cache."""
-    step = max(8, 2**16 // numbers_per_cell)
+    step = max(4, 2**16 // numbers_per_cell)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 

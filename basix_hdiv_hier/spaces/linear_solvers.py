@@ -152,6 +152,7 @@ class AssembledSolver:
         definite: bool = False,
         scale: bool = True,
     ):
+        PETSc.garbage_cleanup(comm)  # In parallel, dropped factorisations wait for this.
         self._sizes = [len(free) for _, free in fields]
         self._free = np.flatnonzero(np.concatenate([free for _, free in fields]))
         sizes = len(self._free), comm.allreduce(len(self._free))

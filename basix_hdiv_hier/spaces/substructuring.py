@@ -87,7 +87,8 @@ class Substructuring:
             parts["coarse"] = (coarse + coarse.transpose(0, 2, 1)) / 2
             parts["stiffness"] = ordered.diagonal(axis1=1, axis2=2)[:, count:]
             if keep_schur:
-                parts["schur"] = schur
+                # Then CG does the rest, and it is content with half the bytes of the dual inverse.
+                parts["schur"], parts["dual"] = schur, parts["dual"].astype(np.float32)
             for name, part in parts.items():
                 if name not in stores:
                     stores[name] = np.empty((len(members), *part.shape[1:]), part.dtype)

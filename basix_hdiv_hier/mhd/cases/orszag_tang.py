@@ -59,4 +59,4 @@ def orszag_tang(settings: Settings) -> list[Figure]:
     ]
 
 
-ORSZAG_TANG = Case(orszag_tang, {"quadrilateral": (4, 48), "triangle": (3, 36)})
+ORSZAG_TANG = Case(orszag_tang, {"quadrilateral": (4, 40), "triangle": (3, 32)})

@@ -1,0 +1,173 @@
+"""Run us and the peers side by side, each in a fresh process with one thread.
+
+Arguments choose rows: elements, cleaning, solve, hump, roberts, scale, mhd. The default is all.
+"""
+
+import json
+import os
+import pathlib
+import shutil
+import subprocess
+import sys
+import tempfile
+
+HERE = pathlib.Path(__file__).parent
+COLUMNS = "unknowns", "time (s)", "JIT (s)", "iterations", "memory (GB)", "error"
+
+
+def measure(label, module, function, ranks=1, repeats=1, limit=None, **arguments):
+    """Print and return the quickest of some runs; the JIT time is the first, cold one's."""
+    command = [sys.executable, str(HERE / "worker.py"), module, function, json.dumps(arguments)]
+    if ranks > 1:
+        beside = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
+        command = [beside or "mpiexec", "-n", str(ranks), *command]
+    runs = []
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {
+            **os.environ,
+            "XDG_CACHE_HOME": cache,
+            "OPENBLAS_NUM_THREADS": "1",
+            "OMP_NUM_THREADS": "1",
+        }
+        for _ in range(repeats):
+            try:
+                output = subprocess.run(
+                    command, env=variables, stdout=subprocess.PIPE, check=True, timeout=limit
+                )
+            except subprocess.TimeoutExpired:
+                print(f"  {label:<44} stopped after {limit:.0f} s", flush=True)
+                return {"time": float("inf")}
+            runs.append(json.loads(output.stdout.splitlines()[-1]))
+    result = min(runs, key=lambda run: run["time"]) | {"jit": runs[0].get("jit", 0)}
+    formats = {
+        "unknowns": ",",
+        "time": ".3g",
+        "jit": ".1f",
+        "iterations": "",
+        "memory": ".2f",
+        "error": ".1e",
+    }
+    cells = (format(result[key], spec) if key in result else "" for key, spec in formats.items())
+    print(f"  {label:<44}" + "".join(f"{cell:>12}" for cell in cells), flush=True)
+    return result
+
+
+def heading(title):
+    print(f"\n{title}\n  {'':<44}" + "".join(f"{name:>12}" for name in COLUMNS), flush=True)
+
+
+def verdict(name, ratio, at_least=None, at_most=None):
+    met = ratio >= at_least if at_most is None else ratio <= at_most
+    target = f"at least {at_least}" if at_most is None else f"at most {at_most}"
+    print(f"  => {name}: {ratio:.3g} (target {target}: {'met' if met else 'MISSED'})", flush=True)
+
+
+def faster(name, ours, peers, target):
+    verdict(f"speed-up over {name}", min(peer["time"] for peer in peers) / ours["time"], target)
+
+
+def elements():
+    heading("First element in a process")
+    ours = measure("ours: BDM 6 tetrahedron and RT 4 hexahedron", "ours", "elements", repeats=3)
+    faster("wrap_element", ours, [measure("wrap_element on the first", "stock", "elements")], 4)
+
+
+def cleaning():
+    heading("Cleaning BDM 3 on tetrahedra, set-up included; the error is the divergence left")
+    ours = measure("ours, 3,072 cells", "ours", "cleaning", repeats=3, n=8)
+    measure("ours, method l2", "ours", "cleaning", n=8, method="l2")
+    faster(
+        "stock",
+        ours,
+        [measure("stock saddle point, MUMPS", "stock", "cleaning", repeats=2, n=8)],
+        30,
+    )
+    sizes = [
+        measure(f"ours, {6 * n**3:,} cells", "ours", "cleaning", repeats=2, n=n) for n in (13, 28)
+    ]
+    first, last = (size["time"] / size["unknowns"] for size in sizes)
+    verdict("growth of the time for an unknown", last / first, at_most=1.5)
+
+
+def solve():
+    for cell, n in (("tetrahedron", 8), ("hexahedron", 11)):
+        for distorted in (False, True):
+            heading(
+                f"(u, v) + (div u, div v), degree 4, {'distorted' if distorted else 'uniform'} {cell}"
+            )
+            problem = {"cell": cell, "n": n, "distorted": distorted}
+            ours = measure("ours", "ours", "riesz", repeats=3, **problem)
+            bddc = measure(
+                "NGSolve, BDDC", "netgen_peer", "riesz", repeats=3, solver="BDDC", **problem
+            )
+            limit = 3 + 2 * bddc["time"]
+            direct = measure(
+                "NGSolve, Cholesky", "netgen_peer", "riesz", limit=limit, solver="direct", **problem
+            )
+            stock = [measure("stock, MUMPS", "stock", "riesz", solver="MUMPS", **problem)]
+            if not distorted:  # A set-up that is far behind there is not tried again.
+                limit = 10 + stock[0]["time"] + stock[0]["jit"]
+                stock += [
+                    measure(
+                        "stock, CG + SOR",
+                        "stock",
+                        "riesz",
+                        limit=limit,
+                        solver="CG + SOR",
+                        **problem,
+                    )
+                ]
+            faster("stock", ours, stock, 5)
+            faster("NGSolve", ours, [bddc, direct], 1.5)
+
+
+def _induction(name, repeats, tuned=None, **problem):
+    runs = {"ours": measure("ours", "ours", name, repeats=repeats, **problem)}
+    if tuned:
+        runs["tuned"] = measure("ours, tuned", "ours", name, options=tuned, **problem)
+    stock = measure("stock, MUMPS", "stock", name, repeats=repeats, **problem)
+    ngsolve = measure(
+        "NGSolve, condensed, UMFPACK", "netgen_peer", name, repeats=repeats, **problem
+    )
+    for label, ours in runs.items():
+        faster(f"stock ({label})", ours, [stock], 5)
+        faster(f"NGSolve ({label})", ours, [ngsolve], 1)
+
+
+def hump():
+    heading("Rotating hump, a quarter turn to an error of 1e-5")
+    _induction("hump", 3, degree=8, n=9, steps=80, scheme="sdirk4")
+
+
+def roberts():
+    tuned = {"ksp_rtol": 1e-5, "ksp_guess_type": "pod"}
+    heading(f"Roberts dynamo, growth rate to 0.1 %; tuned is petsc_options={tuned}")
+    _induction("roberts", 1, tuned, degree=3, n=6, steps=16, scheme="sdirk3")
+
+
+def scale():
+    heading("One step of a resistive run, RT 3 on hexahedra")
+    small = measure("ours", "ours", "induction_step", n=11, steps=2)
+    large = measure("ours", "ours", "induction_step", n=24, steps=1)
+    pair = measure("ours, two ranks", "ours", "induction_step", ranks=2, n=24, steps=1)
+    tenfold = 10 * small["unknowns"] / large["unknowns"]
+    verdict("memory in GB", large["memory"], at_most=8)
+    verdict("time at ten times the unknowns", tenfold * large["time"] / small["time"], at_most=15)
+    verdict(
+        "memory at ten times the unknowns", tenfold * large["memory"] / small["memory"], at_most=12
+    )
+    faster("one rank", pair, [large], 1.6)
+
+
+def mhd():
+    heading("One step of the Orszag-Tang vortex, RT 4 on 40 x 40 quadrilaterals")
+    for ranks in (1, 2):
+        measure(f"ours, {ranks} rank(s)", "ours", "mhd_step", ranks=ranks, n=40, steps=20)
+
+
+if __name__ == "__main__":
+    rows = {row.__name__: row for row in (elements, cleaning, solve, hump, roberts, scale, mhd)}
+    if unknown := set(sys.argv[1:]) - set(rows):
+        sys.exit(f"Unknown rows {sorted(unknown)}; the rows are {', '.join(rows)}.")
+    for name in sys.argv[1:] or rows:
+        rows[name]()
