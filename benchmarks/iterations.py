@@ -50,9 +50,7 @@ def ngsolve_matrices(family, cell, degree, n):
 
 
 if __name__ == "__main__":
-    print(
-        "element, cells a side | Jacobi: split, Basix, NGSolve | with flux block: split, NGSolve | mass alone"
-    )
+    print("element, n | Jacobi: split, Basix, NGSolve | flux block: split, NGSolve | mass alone")
     for family, cell, degree, n in ROWS:
         V, *split = fenicsx_matrices(hh.element(family, cell, degree), cell, n)
         legendre = basix.ufl.element(

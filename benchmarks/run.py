@@ -92,9 +92,8 @@ def cleaning():
 def solve():
     for cell, n in (("tetrahedron", 8), ("hexahedron", 11)):
         for distorted in (False, True):
-            heading(
-                f"(u, v) + (div u, div v), degree 4, {'distorted' if distorted else 'uniform'} {cell}"
-            )
+            kind = "distorted" if distorted else "uniform"
+            heading(f"(u, v) + (div u, div v), degree 4, {kind} {cell}")
             problem = {"cell": cell, "n": n, "distorted": distorted}
             ours = measure("ours", "ours", "riesz", repeats=3, **problem)
             bddc = measure(

@@ -123,6 +123,7 @@ def test_trouble_during_a_run(kind, B):
     refused(B, solver.advance, "negative")
     eta.value = 0.1
     refused(B, lambda: setattr(solver, "dt", 0), "positive")
+    refused(B, lambda: setattr(solver, "resistivity", 1.0), "Constant", AttributeError)
     refused(B, lambda: solver.run(0.0), "before")
     refused(B, lambda: solver.run(1.0, every=0), "every")
     solver.advance()
@@ -136,6 +137,7 @@ def test_a_step_too_long_for_the_scheme(kind, B):
     refused(B, solver.advance, "too long.*step 1.*CFL limit", hh.BlowUpError)
     solver = build(kind, B, dt=1.0, petsc_options={"pc_type": "python", "ksp_max_it": 2})
     refused(B, solver.advance, "Step 1.*did not converge", hh.ConvergenceError)
+    refused(B, build(kind, B, petsc_options={"pc_type": "cholesky"}).advance, "not symmetric")
 
 
 @both_solvers

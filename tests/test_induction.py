@@ -293,7 +293,7 @@ def test_every_linear_solver_and_number_of_ranks_gives_the_same(cell):
         return [solver.diagnostics()[key] for key in ("magnetic_energy", "ohmic_loss")]
 
     serial = result(MPI.COMM_SELF, None)
-    for options in (None, {"pc_type": "python"}, {"pc_type": "lu"}):
+    for options in (None, {"pc_type": "python"}, {"pc_type": "lu", "ksp_type": "preonly"}):
         assert result(COMM, options) == pytest.approx(serial, rel=1e-9)
     loose = result(COMM, {"pc_type": "python", "ksp_rtol": 1e-2})
     assert 1e-9 < abs(loose[0] / serial[0] - 1) < 1e-2
@@ -331,6 +331,16 @@ def test_the_explicit_scheme_is_stable_at_its_own_step(cell):
     )
     assert (np.diff(energies) < 0).all() and solver.diagnostics()["relative_div_B"] < 1e-10
     assert solver.statistics["factorisations"] == 1
+
+
+@parallel
+def test_the_explicit_step_follows_a_flow_that_speeds_up():
+    B = fine_field(space(periodic("quadrilateral", 6), 4), lambda x: (0, np.sin(x[0])))
+    solver = hh.InductionSolver(
+        B, velocity=lambda x, t: (1e-3 + 2 * t, 0), dt=None, scheme="explicit"
+    )
+    solver.run(1.0)
+    assert distance(B, lambda x: [0 * x[0], np.sin(x[0] - 1.001)]) < 2e-3
 
 
 @parallel

@@ -155,9 +155,9 @@ def test_a_kill_during_writing_leaves_the_previous_checkpoint(tmp_path):
 
 
 @parallel
-@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
-def test_a_run_folder_survives_a_restart(cell, folder):
-    solver = induction(MESHES[cell](COMM))
+@pytest.mark.parametrize(("make", "cell"), [(mhd, "quadrilateral"), (induction, "tetrahedron")])
+def test_a_run_folder_survives_a_restart(make, cell, folder):
+    solver = make(MESHES[cell](COMM))
     solver.run(0.04, output=folder, every=2)
     solver.save_checkpoint(folder / "early.hdiv")
     solver.run(0.08, output=folder, checkpoint_every=3)

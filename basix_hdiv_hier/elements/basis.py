@@ -66,6 +66,11 @@ class Basis:
         order = np.argsort([np.inf if f == INTERIOR else f for f, *_ in entries], kind="stable")
         return cls(cell, superdegree, tuple(labels[i] for i in order), fields[order])
 
+    @property
+    def facets(self) -> np.ndarray:
+        """The facet of each function, or `INTERIOR`."""
+        return np.array([label.facet for label in self.labels])
+
     def where(self, keep: Callable[[Label], bool]) -> np.ndarray:
         """A mask of the functions whose label passes the test."""
         return np.array([keep(label) for label in self.labels], dtype=bool)

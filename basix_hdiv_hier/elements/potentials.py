@@ -102,7 +102,7 @@ def gradient_edges(spec: Spec) -> np.ndarray:
         face = element.entity_dofs[2][facet]
         if not face:
             continue
-        curls = curl_matrix(spec)[:, basis_of(spec).where(lambda f, k=facet: f.facet == k)]
+        curls = curl_matrix(spec)[:, basis_of(spec).facets == facet]
         tangential = (
             element.tabulate(0, mapped)[0] @ (regular @ reference.facet_frame(cell, facet)[1]).T
         )

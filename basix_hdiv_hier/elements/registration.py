@@ -32,7 +32,7 @@ def _dual_to(basis: Basis, points: np.ndarray, moments: np.ndarray) -> np.ndarra
     values = reference.tabulate(basis.cell, basis.superdegree, basis.fields, points)
     flat = moments.reshape(len(moments), -1)
     gram = flat @ values.reshape(len(values), -1).T
-    owner = np.array([label.facet for label in basis.labels])
+    owner = basis.facets
     dual = np.empty_like(flat)
     for facet in np.unique(owner[owner != INTERIOR]):
         own = owner == facet
@@ -87,7 +87,7 @@ def create(spec: Spec) -> basix.finite_element.FiniteElement:
     x = [[np.zeros((0, d)) for _ in entities] for entities in topology]
     M = [[np.zeros((0, d, 0, 1)) for _ in entities] for entities in topology]
 
-    owner = np.array([label.facet for label in basis.labels])
+    owner = basis.facets
     if spec.discontinuous:
         owner[:] = INTERIOR
     else:

@@ -71,16 +71,15 @@ class Coupling:
             results[0][cells] += self._traces[0].test(force * ds, cells)
             results[1][cells] += self._traces[1].test((un * B - Bn * u + speed * dB) * ds, cells)
 
-        cells = walls.cells
         if sliding.any():
-            u, B = traces[0][cells], traces[1][cells]
+            outer = walls.cells
+            u, B = traces[0][outer], traces[1][outer]
             weight = (
                 dot(B + mean, walls.rule.normal) * walls.rule.measure * walls.at_points(sliding)
             )
-            results[0][cells] += self._traces[0].test(
-                weight * (B if walls.B is None else B - walls.B), cells
-            )
-            results[1][cells] -= self._traces[1].test(weight * u, cells)
+            excess = B if walls.B is None else B - walls.B
+            results[0][outer] += self._traces[0].test(weight * excess, outer)
+            results[1][outer] -= self._traces[1].test(weight * u, outer)
         momentum, induction = (
             space.dofs.owned.scatter(r) for space, r in zip(self._spaces, results)
         )

@@ -16,6 +16,8 @@ from ..spaces.parallel import anywhere, norm
 #: the condensed one; and up to which a Krylov failure falls back on the first.
 _WHOLE, _CONDENSED, _FALLBACK = 4_000, 30_000, 100_000
 
+Vectors = list[np.ndarray]
+
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 
 
@@ -43,6 +45,8 @@ class Equation(abc.ABC):
         self._has_fixed = anywhere(self.comm, not self.free.all())
         self._unknowns = self.comm.allreduce(space.dofs.size)
         self._method = options.get("pc_type")
+        #: With a "pc_type", the user's KSP options belong to the assembled matrix alone.
+        self.krylov_options = self.options if self._method in (None, "python") else {}
         self._inverse: Operator | None = None
         self._krylov: dict[int, Krylov] = {}
         self._built: tuple[float, Hashable] = (0.0, None)
@@ -110,8 +114,10 @@ class Equation(abc.ABC):
         options = {
             k: v
             for k, v in self.options.items()
-            if "pc_type" in self.options or not k.startswith("ksp_")
+            if not (k.startswith("ksp_") and k in self.krylov_options)
         }
+        if options.get("pc_type") in ("cholesky", "icc") and not symmetric:
+            raise ValueError(f"{self.name} is not symmetric, so pc_type cannot be {self._method}.")
         if options.get("pc_type", "lu") not in ("lu", "cholesky"):
             options = {**KRYLOV, **options}
         if self.space.geometry.dim == 2 and not symmetric:
@@ -187,7 +193,9 @@ class Equation(abc.ABC):
                 return inverse(b)
             return z + inverse(b - self.apply(z, gamma))
         if len(z) not in self._krylov:
-            self._krylov[len(z)] = Krylov(self.comm, len(z), self.name, {**KRYLOV, **self.options})
+            self._krylov[len(z)] = Krylov(
+                self.comm, len(z), self.name, {**KRYLOV, **self.krylov_options}
+            )
         krylov = self._krylov[len(z)]
         residual, floor = b - self.apply(z, gamma), self.noise(z, b)
         try:

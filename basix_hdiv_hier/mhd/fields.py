@@ -42,9 +42,9 @@ class Field:
         check_real_double(user, function.x.array, V.mesh.geometry.x)
         check_finite(function, name)
         self.function, self.name, self.constrained = function, name, constrained
-        self.given = HdivSpace(V, beside.given.geometry if beside else None)
+        self.given: HdivSpace = HdivSpace(V, beside.given.geometry if beside else None)
         self.space = self.given.companion(constrained or self.given.spec.solenoidal)
-        self.cleaning = Cleaning(self.given, beside.cleaning.balance if beside else None)
+        self.cleaning: Cleaning = Cleaning(self.given, beside.cleaning.balance if beside else None)
         self._inward, self._outward = (
             self.given.conversion_to(self.space),
             self.space.conversion_to(self.given),

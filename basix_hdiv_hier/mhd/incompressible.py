@@ -17,12 +17,13 @@ from ..spaces.interpolation import MAX_QUADRATURE_DEGREE, check_quadrature_degre
 from ..spaces.parallel import collective, total
 from .boundaries import Walls, by_facet
 from .coupling import Coupling
+from .equation import Vectors
 from .fields import Field
 from .magnetic import MagneticEquation
 from .momentum import MomentumEquation
 from .newton import Newton
 from .pressure import pressure_from
-from .stepper import Stepper, Vectors
+from .stepper import Stepper
 
 
 class MHDSolver(Stepper):
@@ -106,7 +107,7 @@ class MHDSolver(Stepper):
         )
         self._coupling = Coupling(velocity.space, magnetic.space, self._walls, self._degree)
         self._fields, self._equations = [velocity, magnetic], [self._momentum, self._magnetic]
-        self._newton = Newton(self._equations, options)
+        self._newton = Newton(self._equations)
         self.u, self.B = u, B
         self._start()
 
@@ -125,8 +126,8 @@ class MHDSolver(Stepper):
     def _transport(self, xs: Vectors) -> Vectors:
         return self._coupling(xs, self._mean, self._sliding)
 
-    def _max_step(self) -> float:
-        return self._coupling.max_step([field.x for field in self._fields], self._mean)
+    def _max_step(self, xs: Vectors) -> float:
+        return self._coupling.max_step(xs, self._mean)
 
     def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         if self._magnetic.implicit:

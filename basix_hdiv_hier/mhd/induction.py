@@ -9,9 +9,10 @@ from dolfinx.mesh import MeshTags
 from ..spaces.interpolation import check_quadrature_degree
 from .advection import Advection
 from .boundaries import Walls
+from .equation import Vectors
 from .fields import Field
 from .magnetic import MagneticEquation
-from .stepper import Stepper, Vectors
+from .stepper import Stepper
 
 
 class InductionSolver(Stepper):
@@ -79,5 +80,5 @@ class InductionSolver(Stepper):
         form = self._advection.form
         return [(form(xs[0]) if form else 0 * xs[0]) + self._advection.load()]
 
-    def _max_step(self) -> float:
+    def _max_step(self, xs: Vectors) -> float:
         return self._advection.max_step

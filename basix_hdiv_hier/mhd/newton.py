@@ -5,11 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..spaces.linear_solvers import Krylov, Options
+from ..spaces.linear_solvers import Krylov
 from ..spaces.parallel import norm
-from .equation import KRYLOV, Equation
-
-Vectors = list[np.ndarray]
+from .equation import KRYLOV, Equation, Vectors
 
 _MAX_ITERATIONS = 25
 _OPTIONS = {**KRYLOV, "ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 1500}
@@ -18,9 +16,9 @@ _OPTIONS = {**KRYLOV, "ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 
 class Newton:
     """Differences give the Jacobian's action, and each equation's own inverse preconditions it."""
 
-    def __init__(self, equations: Sequence[Equation], options: Options):
+    def __init__(self, equations: Sequence[Equation]):
         self._equations, self._comm = equations, equations[0].comm
-        self._options = {**_OPTIONS, **options}
+        self._options = {**_OPTIONS, **equations[0].krylov_options}
         self._krylov: dict[int, Krylov] = {}
 
     def solve(

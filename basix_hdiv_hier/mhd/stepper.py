@@ -19,12 +19,23 @@ from ..spaces.cleaning import CleaningReport
 from ..spaces.facet_rule import FacetRule
 from ..spaces.parallel import anywhere, collective, total
 from . import checkpoint
-from .equation import Equation
+from .equation import Equation, Vectors
 from .fields import Field
 from .magnetic import MagneticEquation
 from .output import Recorder, progress_bar
 
-Vectors = list[np.ndarray]
+_SET_ONCE = {
+    "velocity",
+    "resistivity",
+    "viscosity",
+    "source",
+    "force",
+    "mean_field",
+    "boundaries",
+    "walls",
+    "scheme",
+    "cfl",
+}
 
 
 def finite(name: str, value: Any, positive: bool = False) -> float:
@@ -66,6 +77,14 @@ class Stepper(abc.ABC):
         self.step, self._automatic_dt = 0, 0.0
         self._reports: dict[str, CleaningReport] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SET_ONCE:  # Otherwise the assignment would pass, and change nothing.
+            raise AttributeError(
+                f"{name} is set when the solver is made. For a coefficient that changes, pass a "
+                "Constant or a Function and change its values."
+            )
+        super().__setattr__(name, value)
+
     def _configure(self, dt: Any, scheme: str, cfl: float) -> None:
         if scheme not in SCHEMES:
             raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}, not {scheme!r}.")
@@ -97,7 +116,7 @@ class Stepper(abc.ABC):
         if self._dt is not None:
             return finite("dt", self._dt, positive=True)
         self._update(self._t)
-        wanted = self._cfl * self._max_step()
+        wanted = self._cfl * self._max_step([field.x for field in self._fields])
         if math.isinf(wanted):
             raise ValueError("Nothing moves, so the CFL condition gives no step. Set dt.")
         # A step that is nearly right is kept, since each change costs a factorisation.
@@ -126,8 +145,8 @@ class Stepper(abc.ABC):
         """The transport terms' functionals, at the time of the last update."""
 
     @abc.abstractmethod
-    def _max_step(self) -> float:
-        """The explicit scheme's step limit for the present state."""
+    def _max_step(self, xs: Vectors) -> float:
+        """The explicit scheme's step limit, at the time of the last update."""
 
     def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         """Solve each equation by itself; that is the whole stage unless they are coupled."""
@@ -215,29 +234,47 @@ class Stepper(abc.ABC):
     def _advance(self, until: float) -> None:
         with self._clock():
             self._adopt_edits()
-            dt, scheme = self.dt, SCHEMES[self._scheme]
-            lands = until - self._t < dt * (1 + 1e-8)
+            dt = self.dt
             if until - self._t < dt * (1 - 1e-8):
                 dt = until - self._t
-            if scheme.explicit and self._dt is not None:
-                self._update(self._t)
-                limit = max(self._cfl, 1.0) * self._max_step()
-                if dt > limit:
-                    raise BlowUpError(
-                        f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: "
-                        f"the CFL limit is {limit:.3g}. Use dt=None or an implicit scheme."
-                    )
-            try:
-                result = self._stages(scheme, dt)
-            except ConvergenceError as error:
-                raise ConvergenceError(
-                    f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
-                    f"long. {error}"
-                ) from error
-            self._check_bounded(result)
+            if SCHEMES[self._scheme].explicit:
+                dt, result = self._explicit_step(dt)
+            else:
+                result = self._try_step(dt)
             for field, equation, x in zip(self._fields, self._equations, result):
                 field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+            lands = until - self._t < dt * (1 + 1e-8)
             self._t, self.step = until if lands else self._t + dt, self.step + 1
+
+    def _try_step(self, dt: float) -> Vectors:
+        try:
+            result = self._stages(SCHEMES[self._scheme], dt)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
+                f"long. {error}"
+            ) from error
+        self._check_bounded(result)
+        return result
+
+    def _explicit_step(self, dt: float) -> tuple[float, Vectors]:
+        """The step taken and its result. The limit holds at its start, and roughly at its end."""
+        slack = max(self._cfl, 1.0)
+        self._update(self._t)
+        limit = slack * self._max_step([field.x for field in self._fields])
+        if dt <= limit:
+            for _ in range(30):
+                result = self._try_step(dt)
+                limit = slack * self._max_step(result)
+                if dt <= 1.25 * limit:
+                    return dt, result
+                if self._dt is not None:
+                    break
+                dt /= 2
+        raise BlowUpError(
+            f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: the CFL "
+            f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
+        )
 
     def run(
         self,

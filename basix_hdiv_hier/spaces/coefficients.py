@@ -179,7 +179,8 @@ class Tracked:
         self._comm = coefficient.geometry.comm
         self._cells = np.arange(len(coefficient.geometry.nodes))[cells]
         self._x = coefficient.positions(self._cells, where)
-        self._state = self.values = np.zeros(0)
+        self._state: np.ndarray = np.zeros(0)
+        self.values: np.ndarray = np.zeros(0)
         #: Counts the changes of `values` on any rank.
         self.revision = 0
 
@@ -225,7 +226,8 @@ class Material:
             for part, members in regions
         ]
         self._count = len(everywhere)
-        self.values, self.revision, self.largest = np.zeros(0), 0, 0.0
+        self.values: np.ndarray = np.zeros(0)
+        self.revision, self.largest = 0, 0.0
 
     def update(self, t: float) -> None:
         for part, _ in self._parts:

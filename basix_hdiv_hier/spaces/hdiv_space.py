@@ -75,7 +75,7 @@ class HdivSpace:
 
     def _expand(self, spec: Spec, fields: np.ndarray) -> np.ndarray:
         # A function has no part on another facet; keep rounding from giving it one.
-        facets = np.array([label.facet for label in basis_of(spec).labels])
+        facets = basis_of(spec).facets
         reaches = (facets[:, None] == self.facet_of) | (self.facet_of == INTERIOR)
         return conversion(spec, fields, self.split_spec, self.fields) * reaches
 
@@ -144,7 +144,7 @@ class HdivSpace:
     @functools.cached_property
     def facet_of(self) -> np.ndarray:
         """The facet of each basis function, or `INTERIOR`."""
-        return np.array([label.facet for label in basis_of(self.split_spec).labels])
+        return basis_of(self.split_spec).facets
 
     def on_facets(self, facets: np.ndarray) -> np.ndarray:
         """A mask of the owned unknowns on the facets flagged in `[cell, facet]`."""

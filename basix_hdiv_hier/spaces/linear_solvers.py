@@ -54,6 +54,10 @@ def _check(ksp: PETSc.KSP, name: str) -> None:
         )
 
 
+def _offset(comm: MPI.Comm, count: int) -> int:
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 def _real(vector: PETSc.Vec) -> np.ndarray:
     return np.array(vector.array_r.real, dtype=np.float64)
 
@@ -160,7 +164,7 @@ class AssembledSolver:
         if sizes[1] == 0:
             return
         numbers = np.full(sum(self._sizes), -1.0)
-        numbers[self._free] = (comm.exscan(sizes[0]) or 0) + np.arange(sizes[0])
+        numbers[self._free] = _offset(comm, sizes[0]) + np.arange(sizes[0])
         owned = np.split(numbers, np.cumsum(self._sizes)[:-1])
         local = [halo.extend(n).astype(PETSc.IntType) for (halo, _), n in zip(fields, owned)]
         matrix = _distribute(comm, sizes, local, blocks)
@@ -195,7 +199,7 @@ def _distribute(
     blocks: Mapping[tuple[int, int], scipy.sparse.sparray],
 ) -> PETSc.Mat:
     """Add all ranks' blocks into one matrix. Negative global numbers are left out."""
-    diagonal = (comm.exscan(sizes[0]) or 0) + np.arange(sizes[0], dtype=PETSc.IntType)
+    diagonal = _offset(comm, sizes[0]) + np.arange(sizes[0], dtype=PETSc.IntType)
     entries = [(diagonal, diagonal, np.zeros(sizes[0]))]
     for (i, j), block in blocks.items():
         coo = block.tocoo()

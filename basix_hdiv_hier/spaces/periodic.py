@@ -29,7 +29,10 @@ def _cell_corners(cell: str) -> np.ndarray:
 
 
 def _check(
-    points: npt.ArrayLike, n: Sequence[int], cell: str, periodic: bool | Sequence[bool]
+    points: Sequence[npt.ArrayLike] | np.ndarray,
+    n: Sequence[int],
+    cell: str,
+    periodic: bool | Sequence[bool],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if cell not in CELLS:
         raise ValueError(f"Cell {cell!r} is not supported; the cells are {', '.join(CELLS)}.")
@@ -50,7 +53,7 @@ def _check(
 
 def periodic_box(
     comm: MPI.Comm,
-    points: npt.ArrayLike,
+    points: Sequence[npt.ArrayLike] | np.ndarray,
     n: Sequence[int],
     cell_type: CellType | str,
     periodic: bool | Sequence[bool] = True,

@@ -9,7 +9,7 @@ from ..induction import InductionSolver
 from .case import Case, Figure, Settings, divergence_figures, growth_rate
 
 #: From a Fourier method, at this resistivity and with this box.
-GROWTH_RATE, RESISTIVITY, BOX = 0.1691710, 1 / 8, [[0, 0, 0], [4 * np.pi, 2 * np.pi, 2 * np.pi]]
+GROWTH_RATE, RESISTIVITY, BOX = 0.1691710, 1 / 8, np.pi * np.array([[0, 0, 0], [4, 2, 2]])
 
 
 def flow(x: np.ndarray) -> np.ndarray:
