@@ -49,8 +49,11 @@ def _check(ksp: PETSc.KSP, name: str) -> None:
     reason = ksp.getConvergedReason()
     if reason < 0:
         names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
+        detail, pc = "", ksp.getPC()
+        if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+            detail = f" MUMPS gave INFOG(1) = {pc.getFactorMatrix().getMumpsInfog(1)}."
         raise ConvergenceError(
-            f"{name} did not converge: {names[reason]} after {ksp.getIterationNumber()} iterations."
+            f"{name} did not converge: {names[reason]} after {ksp.its} iterations.{detail}"
         )
 
 
@@ -117,6 +120,8 @@ class Krylov:
         )
         try:
             self.ksp.solve(self._b, self._x)
+        except PETSc.Error as error:  # It wraps what the functions raise.
+            raise error.__cause__ or error from None
         finally:
             # PETSc's references are invisible to Python's collector, so they must not form cycles.
             self._operator.function = self._preconditioner.function = None
@@ -169,7 +174,10 @@ class AssembledSolver:
         local = [halo.extend(n).astype(PETSc.IntType) for (halo, _), n in zip(fields, owned)]
         matrix = _distribute(comm, sizes, local, blocks)
         self._x, self._b = matrix.createVecs()
-        self._scale = _equilibrate(matrix) if scale else 1.0
+        self._scale: np.ndarray | float = 1.0
+        if scale:
+            constraints = {(i, j): abs(b) for (i, j), b in blocks.items() if (i, i) not in blocks}
+            self._scale = _equilibrate(matrix, _distribute(comm, sizes, local, constraints))
         if definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         elif options.get("pc_type") == "cholesky":
@@ -220,20 +228,14 @@ def _distribute(
     return matrix
 
 
-def _equilibrate(matrix: PETSc.Mat) -> np.ndarray:
-    """Scale to a unit diagonal, and the multipliers' rows, which have none, to about unit size."""
-    scale, rows = matrix.createVecs()
+def _equilibrate(matrix: PETSc.Mat, constraints: PETSc.Mat) -> np.ndarray:
+    """Scale to a unit diagonal, and the constraints' rows, given in magnitude, to a unit sum."""
+    scale, sums = matrix.createVecs()
     diagonal = np.abs(matrix.getDiagonal().array_r)
     scale.array[:] = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
-    if matrix.getComm().tompi4py().allreduce(int((diagonal == 0).sum())):
-        # Unequal weights keep the signed entries of a row from cancelling.
-        sizes, probe = np.zeros(len(diagonal)), scale.copy()
-        for seed in range(4):
-            probe.array[:] = scale.array_r * np.random.default_rng(seed).normal(size=len(sizes))
-            matrix.mult(probe, rows)
-            sizes += np.abs(rows.array_r) ** 2 / 4
-        empty = (diagonal == 0) & (sizes > 0)
-        scale.array[empty] = 1 / np.sqrt(sizes[empty])
+    constraints.mult(scale, sums)
+    rows = sums.array_r.real > 0
+    scale.array[rows] = 1 / sums.array_r[rows]
     matrix.diagonalScale(scale, scale)
     return _real(scale)
 
