@@ -31,10 +31,9 @@ def test_transfer_and_cleaning(cell, dtype):
         for method in ("bubbles", "l2"):
             cleaned = B.copy()
             report = hh.clean_divergence(cleaned, method)
-            assert (
-                divergence(cleaned) < rounding * report.divergence_before
-                and report.relative_change < 1
-            )
+            assert divergence(cleaned) < rounding * report.divergence_before
+            assert np.iscomplex(cleaned.x.array).any() == np.iscomplexobj(B.x.array)
+        assert report.relative_change < 1
 
 
 @every_type

@@ -57,6 +57,20 @@ def _check(ksp: PETSc.KSP, name: str) -> None:
         )
 
 
+def _lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator for PETSc's objects that outlives any one mesh, with its garbage destroyed.
+
+    In parallel, petsc4py destroys a dropped object only at such a collective call. On a mesh's own
+    communicator the last factorisations would never be freed.
+    """
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT):
+        comm = MPI.COMM_WORLD
+    PETSc.garbage_cleanup(comm)
+    return comm
+
+
 def _offset(comm: MPI.Comm, count: int) -> int:
     return sum(comm.allgather(count)[: comm.rank])
 
@@ -83,7 +97,7 @@ class Krylov:
 
     def __init__(self, comm: MPI.Comm, size: int, name: str, options: Options):
         self._name, self._operator, self._preconditioner = name, Shell(), Shell()
-        sizes = (size, comm.allreduce(size))
+        comm, sizes = _lasting(comm), (size, comm.allreduce(size))
         matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm)
         matrix.setUp()
         self._x, self._b = matrix.createVecs()
@@ -161,7 +175,7 @@ class AssembledSolver:
         definite: bool = False,
         scale: bool = True,
     ):
-        PETSc.garbage_cleanup(comm)  # In parallel, dropped factorisations wait for this.
+        comm = _lasting(comm)
         self._sizes = [len(free) for _, free in fields]
         self._free = np.flatnonzero(np.concatenate([free for _, free in fields]))
         sizes = len(self._free), comm.allreduce(len(self._free))
