@@ -27,7 +27,7 @@ def draw(path: str | os.PathLike, panels: Sequence[Panel], columns: int | None =
     """Save line charts side by side."""
     columns = columns or len(panels)
     rows = -(-len(panels) // columns)
-    figure = new_figure(5.2 * columns, 3.9 * rows)
+    figure = new_figure(5.2 * columns, 4.2 * rows)
     for axes, panel in zip(figure.subplots(rows, columns, squeeze=False).flat, panels):
         for label, curve in panel.curves.items():
             getattr(axes, panel.scale)(*curve, label=label)
@@ -37,5 +37,12 @@ def draw(path: str | os.PathLike, panels: Sequence[Panel], columns: int | None =
             axes.set_xticks(ticks, map(str, ticks))
             axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.18),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1,
+        )
     figure.savefig(path)

@@ -11,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from dolfinx.mesh import CellType
 from helpers import (
     SIMPLICES,
     boundary_dofs,
@@ -221,6 +222,9 @@ def test_equal_elements_hash_alike_and_others_differ():
         np.int64(2),
         interior_degree=2,
         dtype="float64",
+    )
+    assert (
+        hh.element("BDM", ufl.triangle, 2) == hh.element("N2div", CellType.triangle, 2) == element
     )
     for other in (
         same,

@@ -24,6 +24,8 @@ import basix_hdiv_hier as hh
 from basix_hdiv_hier.mhd.advection import Advection
 from basix_hdiv_hier.mhd.boundaries import Walls
 from basix_hdiv_hier.mhd.momentum import Viscosity
+from basix_hdiv_hier.spaces.facet_rule import SkeletonRule
+from basix_hdiv_hier.spaces.geometry import MAX_QUADRATURE_DEGREE, Geometry
 from basix_hdiv_hier.spaces.hdiv_space import HdivSpace
 
 pytestmark = pytest.mark.parallel
@@ -60,6 +62,14 @@ def test_mass(cell, kind):
     )
     for result in all_paths(work.mass, B):
         assert largest(result - expected) < 1e-12 * largest(expected)
+
+
+def test_face_rules_of_every_degree_match_between_cells():
+    geometry = Geometry(shuffled_mesh("tetrahedron", 2, curved=True))
+    for degree in range(MAX_QUADRATURE_DEGREE + 1):
+        rule = SkeletonRule(geometry, degree)
+        x = geometry.coordinates(rule.points, rule.cells)
+        assert largest(rule.across(x) - x[rule.owned]) < 1e-13
 
 
 @pytest.mark.parametrize("cell", CELLS)

@@ -1,15 +1,18 @@
 """A user's field as the solvers hold it, and the sources that drive it."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
 from ..spaces.checks import check_finite, check_real_double, own_spec, space_of
 from ..spaces.cleaning import Cleaning, CleaningReport
 from ..spaces.coefficients import Coefficient, Tracked
+from ..spaces.facet_rule import FacetRule
 from ..spaces.hdiv_space import HdivSpace
-from ..spaces.interpolation import MAX_QUADRATURE_DEGREE
 from ..spaces.parallel import anywhere, largest, total
 
 
@@ -127,6 +130,27 @@ class Field:
         worst = largest(given.comm, given.divergence_norms(coefficients))
         return given.norm(coefficients) ** 2 / 2, worst, given.relative_divergence(coefficients)
 
+    def flux(
+        self, tags: MeshTags | None, tag: int | Iterable[int], direction: npt.ArrayLike | None
+    ) -> float:
+        """The user's function's flux through tagged facets, outward or towards `direction`."""
+        geometry, facets = self.given.geometry, self.given.geometry.facets
+        chosen = facets.with_tag(tags, tag)
+        fluxes = self.cleaning.fluxes(self.given.dofs.read(self.function)) * chosen
+        if direction is None:
+            if anywhere(geometry.comm, (chosen & ~facets.exterior).any()):
+                raise ValueError(f"Tag {tag!r} marks interior facets, so flux needs a direction.")
+            return total(geometry.comm, fluxes)
+        if np.shape(direction) != (geometry.dim,):
+            raise ValueError(f"direction must be a vector with {geometry.dim} components.")
+        towards = np.asarray(direction, dtype=float)
+        side = towards @ FacetRule(geometry, 0).normal
+        if anywhere(
+            geometry.comm, not (np.abs(side[chosen]) > 1e-10 * np.linalg.norm(towards)).all()
+        ):
+            raise ValueError(f"direction is tangent to a facet with tag {tag!r}.")
+        return total(geometry.comm, fluxes * np.sign(side) * np.where(facets.exterior, 1, 0.5))
+
 
 class Source:
     """The functional `load` of a vector coefficient, which is zero if that is None."""
@@ -136,7 +160,7 @@ class Source:
         self.load: np.ndarray | float = 0.0
         self._data = None
         if value is not None:
-            self.rule = space.geometry.rule(min(degree, MAX_QUADRATURE_DEGREE))
+            self.rule = space.geometry.rule(degree)
             self._values = space.values(self.rule)
             data = Coefficient(value, name, space.geometry.dim, space.geometry, self.rule.points)
             self._data = Tracked(data, self.rule.cells)

@@ -13,7 +13,7 @@ from ..spaces.cleaning import CleaningReport
 from ..spaces.coefficients import Coefficient
 from ..spaces.geometry import dot
 from ..spaces.hdiv_space import HdivSpace
-from ..spaces.interpolation import MAX_QUADRATURE_DEGREE, check_quadrature_degree
+from ..spaces.interpolation import check_quadrature_degree
 from ..spaces.parallel import collective, total
 from .boundaries import Walls, by_facet
 from .coupling import Coupling
@@ -91,7 +91,7 @@ class MHDSolver(Stepper):
         )
 
         k = max(velocity.space.degree, magnetic.space.degree)
-        self._degree = min(max(quadrature_degree or 3 * k, 2 * k), MAX_QUADRATURE_DEGREE - 2)
+        self._degree = max(quadrature_degree or 3 * k, 2 * k)
         self._walls = Walls(magnetic.space, boundaries, facet_tags, self._degree)
         self._momentum_on = functools.partial(
             MomentumEquation,

@@ -1,4 +1,4 @@
-"""What both solvers share: the Runge-Kutta step, its size, runs, diagnostics and checkpoints."""
+"""What both solvers share: the step and its size, runs, diagnostics and checkpoints."""
 
 import abc
 import contextlib
@@ -14,11 +14,10 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..errors import BlowUpError, CheckpointError, ConvergenceError
-from ..schemes import SCHEMES, Scheme
+from ..schemes import SCHEMES
 from ..spaces.cleaning import CleaningReport
-from ..spaces.facet_rule import FacetRule
-from ..spaces.parallel import anywhere, collective, total
-from . import checkpoint
+from ..spaces.parallel import anywhere
+from . import checkpoint, runge_kutta
 from .equation import Equation, Vectors
 from .fields import Field
 from .magnetic import MagneticEquation
@@ -178,46 +177,6 @@ class Stepper(abc.ABC):
             field.publish(x)
             self._reports[field.name] = report
 
-    def _stages(self, scheme: Scheme, dt: float) -> Vectors:
-        """The fields after one step. Rates are functionals, and so need no mass solve."""
-        equations, start = self._equations, [field.x for field in self._fields]
-        masses = [e.space.mass(x) for e, x in zip(equations, start)]
-        transports: list[Vectors] = []
-        rates: list[Vectors] = []
-        wall_rates: list[list[np.ndarray | None]] = []
-        stages, drift, elapsed = [start], [0 * x for x in start], 0.0
-        for i, row in enumerate(scheme.implicit):
-            if scheme.explicit:
-                self._update(self._t + elapsed * dt)
-                transports.append(self._transport(stages[-1]))
-            gamma, stretch, elapsed = dt * row[-1], sum(row) / elapsed if i else 0.0, sum(row)
-            self._update(self._t + elapsed * dt)
-            wall_rates.append([equation.wall_rate() for equation in equations])
-            known, lifted = [], []
-            for k in range(len(equations)):
-                known.append(masses[k] + _combine(dt, row[:-1], (r[k] for r in rates)))
-                if scheme.explicit:
-                    known[k] -= _combine(dt, scheme.explicit[i], (r[k] for r in transports))
-                lifted.append(start[k] + _combine(dt, row, (r[k] for r in wall_rates)))
-            guesses, loads = zip(
-                *(
-                    e.system(x + stretch * d, b, gamma)
-                    for e, x, d, b in zip(equations, lifted, drift, known)
-                )
-            )
-            self._check_bounded(loads)
-            solved = self._solve_stage(list(guesses), list(loads), gamma)
-            stages.append([z[: len(x)] for z, x in zip(solved, start)])
-            drift = [x - base for x, base in zip(stages[-1], lifted)]
-            if i + 1 < len(scheme.implicit):
-                rates.append(
-                    [(e.space.mass(x) - b) / gamma for e, x, b in zip(equations, stages[-1], known)]
-                )
-        return [
-            x + _combine(1.0, scheme.combination, (s[k] - x for s in stages[1:]))
-            for k, x in enumerate(start)
-        ]
-
     def _check_bounded(self, vectors: Iterable[np.ndarray]) -> None:
         if anywhere(
             self._magnetic.comm, not all(np.abs(v).max(initial=0) < 1e100 for v in vectors)
@@ -247,8 +206,18 @@ class Stepper(abc.ABC):
             self._t, self.step = until if lands else self._t + dt, self.step + 1
 
     def _try_step(self, dt: float) -> Vectors:
+        def solve(guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+            self._check_bounded(loads)
+            return self._solve_stage(guesses, loads, gamma)
+
+        def update(elapsed: float) -> None:
+            self._update(self._t + elapsed)
+
+        scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
         try:
-            result = self._stages(SCHEMES[self._scheme], dt)
+            result = runge_kutta.step(
+                scheme, self._equations, start, dt, update, self._transport, solve
+            )
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
@@ -354,21 +323,7 @@ class Stepper(abc.ABC):
             direction: A vector to the positive side of the surface. A surface inside the mesh
                 needs one; on the boundary the default is outward.
         """
-        field = self._fields[-1]
-        geometry, facets = field.given.geometry, field.given.geometry.facets
-        chosen = facets.with_tag(self._facet_tags, tag)
-        fluxes = field.cleaning.fluxes(field.given.dofs.read(field.function)) * chosen
-        if direction is None:
-            if anywhere(geometry.comm, (chosen & ~facets.exterior).any()):
-                raise ValueError(f"Tag {tag!r} marks interior facets, so flux needs a direction.")
-            return total(geometry.comm, fluxes)
-        if np.shape(direction) != (geometry.dim,):
-            raise ValueError(f"direction must be a vector with {geometry.dim} components.")
-        side = np.asarray(direction, dtype=float) @ FacetRule(geometry, 0).normal
-        with collective(geometry.comm):
-            if not (np.abs(side[chosen]) > 1e-10 * np.linalg.norm(direction)).all():
-                raise ValueError(f"direction is tangent to a facet with tag {tag!r}.")
-        return total(geometry.comm, fluxes * np.sign(side) * np.where(facets.exterior, 1, 0.5))
+        return self._fields[-1].flux(self._facet_tags, tag, direction)
 
     def save_checkpoint(self, path: str | os.PathLike) -> None:
         """Write the fields and the stepper's state, replacing the file only once all is written."""
@@ -396,7 +351,3 @@ class Stepper(abc.ABC):
         self.t, self.step, self._automatic_dt = state["t"], state["step"], state["automatic_dt"]
         for field, values in zip(self._fields, coefficients):
             field.publish(field.adopt(values))
-
-
-def _combine(scale: float, weights: Iterable[float], vectors: Iterable[np.ndarray | None]) -> Any:
-    return sum(scale * w * v for w, v in zip(weights, vectors) if v is not None and w != 0)

@@ -16,6 +16,9 @@ from ..elements import reference
 from .facets import Facets
 from .parallel import anywhere, total
 
+#: Basix's rules on a triangle are symmetric up to this degree, so both cells of a face agree.
+MAX_QUADRATURE_DEGREE = 30
+
 
 def cross(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """The cross product of `[cell, component, point]` arrays; one component means z."""
@@ -77,7 +80,7 @@ class Geometry:
         return CellRule(self, *reference.quadrature(self.cell, self.raised(degree)))
 
     def raised(self, degree: int) -> int:
-        return degree if self.affine else degree + 2
+        return min(degree if self.affine else degree + 2, MAX_QUADRATURE_DEGREE)
 
     @functools.cached_property
     def facets(self) -> Facets:

@@ -18,12 +18,9 @@ from .coefficients import Coefficient
 from .dirichlet import dirichlet, scalar_type
 from .facet_rule import FacetRule
 from .forms import chunks, multiply
-from .geometry import Geometry, Points
+from .geometry import MAX_QUADRATURE_DEGREE, Geometry, Points
 from .hdiv_space import HdivSpace
 from .parallel import anywhere, collective, largest
-
-#: Basix's rules on a triangle are symmetric up to this degree, so both cells of a face agree.
-MAX_QUADRATURE_DEGREE = 30
 
 
 def check_quadrature_degree(degree: Any) -> None:

@@ -39,7 +39,7 @@ def orszag_tang(settings: Settings) -> list[Figure]:
     budget = {
         "kinetic": (t, kinetic),
         "magnetic": (t, magnetic),
-        "viscous and Ohmic heat": (t, lost),
+        "heat": (t, lost),
         "sum": (t, energy + lost, "k"),
     }
     divergences = {f"div {name}": (t, history[f"relative_div_{name}"]) for name in "uB"}
