@@ -105,9 +105,10 @@ def conversion(
     family, degree = max(host_of(source), host_of(target), key=lambda h: (h[1], h[0] == "BDM"))
     host = split_basis(family, source.cell, degree)
     rows = restriction(target, host).T
-    return np.linalg.solve(
-        (expand_in(host, fields) @ rows).T, (expand_in(host, source_fields) @ rows).T
-    ).T
+    given, wanted = (expand_in(host, functions) @ rows for functions in (source_fields, fields))
+    # A function has no part on another facet; keep rounding from giving it one.
+    before, after = basis_of(source).facets, basis_of(target).facets
+    return np.linalg.solve(wanted.T, given.T).T * ((before[:, None] == after) | (after == INTERIOR))
 
 
 def paper_bubble_in(spec: Spec, fields: np.ndarray) -> np.ndarray:

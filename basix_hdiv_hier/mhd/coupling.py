@@ -16,6 +16,7 @@ from ..spaces.forms import chunks
 from ..spaces.geometry import cross, dot
 from ..spaces.hdiv_space import HdivSpace
 from ..spaces.parallel import largest
+from ..spaces.solenoidal import HarmonicFields
 from .advection import crossing_rate, stable_step
 from .boundaries import Walls
 
@@ -42,7 +43,7 @@ class Coupling:
         )
 
     def __call__(
-        self, xs: list[np.ndarray], mean: np.ndarray, sliding: np.ndarray
+        self, xs: list[np.ndarray], mean: np.ndarray, sliding: np.ndarray, harmonic: HarmonicFields
     ) -> list[np.ndarray]:
         """The functionals in the momentum and induction equations.
 
@@ -50,14 +51,19 @@ class Coupling:
             xs: The coefficients of u and B.
             mean: The uniform field added to B, `[direction, 1]`.
             sliding: `[cell, facet]`, the free-slip walls with given tangential B.
+            harmonic: The fields of trapped flux. Like the mean field, they carry no current.
         """
         skeleton, walls = self._skeleton, self._walls
         local = [space.dofs.ghosted.gather(x) for space, x in zip(self._spaces, xs)]
         traces = [sample.everywhere(c) for sample, c in zip(self._traces, local)]
+        carrying, carrying_traces = local, traces
+        if harmonic.count:
+            carrying = [local[0], self._spaces[1].dofs.ghosted.gather(harmonic.removed_from(xs[1]))]
+            carrying_traces = [traces[0], self._traces[1].everywhere(carrying[1])]
         results = [np.empty(space.dofs.dofmap.shape) for space in self._spaces]
         for cells in chunks(len(results[0]), self._curls[0].size):
             u, B = (sample(c[cells], cells) for sample, c in zip(self.values, local))
-            w, j = (sample(c[cells], cells) for sample, c in zip(self._curls, local))
+            w, j = (sample(c[cells], cells) for sample, c in zip(self._curls, carrying))
             B, dx = B + mean, self.rule.measure[cells]
             results[0][cells] = self.values[0].test((cross(B, j) - cross(u, w)) * dx, cells)
             results[1][cells] = self._curls[1].test(cross(B, u) * dx, cells)
@@ -65,6 +71,8 @@ class Coupling:
             n, ds = skeleton.normal[cells], self._interior_measure[cells]
             du, dB = ((trace[cells] - skeleton.across(trace, cells)) / 2 for trace in traces)
             u, B = traces[0][cells] - du, traces[1][cells] - dB + mean
+            if harmonic.count:
+                dB = (carrying_traces[1][cells] - skeleton.across(carrying_traces[1], cells)) / 2
             un, Bn = dot(u, n), dot(B, n)
             speed = np.sqrt(un**2 + Bn**2)
             force = (speed - un) * du + Bn * dB + (dot(u, du) - dot(B, dB)) * n
@@ -77,16 +85,15 @@ class Coupling:
             weight = (
                 dot(B + mean, walls.rule.normal) * walls.rule.measure * walls.at_points(sliding)
             )
-            excess = B if walls.B is None else B - walls.B
+            excess = carrying_traces[1][outer] - (0 if walls.B is None else walls.B)
             results[0][outer] += self._traces[0].test(weight * excess, outer)
             results[1][outer] -= self._traces[1].test(weight * u, outer)
         momentum, induction = (
             space.dofs.owned.scatter(r) for space, r in zip(self._spaces, results)
         )
-        return [
-            momentum,
-            induction if walls.E is None else induction + walls.electric_flux(walls.E),
-        ]
+        if walls.E is not None:
+            induction += walls.electric_flux(walls.E)
+        return [momentum, harmonic.blind(induction)]
 
     def sample(self, xs: list[np.ndarray]) -> list[np.ndarray]:
         """u and B at the points of `rule`."""

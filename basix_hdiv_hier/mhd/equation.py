@@ -53,9 +53,6 @@ class Equation(abc.ABC):
         self._fresh_iterations: int | None = None
         self._exact = self._worn = self._sharp = self._one_cycle = False
         self.factorisations = self.iterations = 0
-        geometry = space.geometry
-        cells = self.comm.allreduce(geometry.num_cells)
-        self._mass_scale = (geometry.volume / cells) ** (2 / geometry.dim - 1)
 
     @abc.abstractmethod
     def update(self, t: float) -> None:
@@ -97,8 +94,12 @@ class Equation(abc.ABC):
     def _factorise(self, gamma: float) -> Operator:
         """The inverse of the assembled operator."""
 
+    def _stiff_between_cells(self, gamma: float) -> bool:
+        """Whether facet terms that BDDC does not see outweigh all that it does."""
+        return False
+
     def _assembled_in_full(self) -> bool:
-        """Whether the two methods above leave out nothing but what they state."""
+        """Whether `_condense` and `_factorise` leave out nothing but what they state."""
         return True
 
     def _assembled_solver(
@@ -133,7 +134,7 @@ class Equation(abc.ABC):
         )
         if self._inverse is None or outdated:
             self._inverse, coupled = None, self._couples_cells()
-            limit = _WHOLE if coupled else _CONDENSED
+            limit = _WHOLE if coupled and not self._stiff_between_cells(gamma) else _CONDENSED
             small = (
                 self._method is None
                 and not self.coarse_options
@@ -180,7 +181,7 @@ class Equation(abc.ABC):
 
     def noise(self, z: np.ndarray, b: np.ndarray) -> float:
         """The size of error in z that rounding hides."""
-        scaled = norm(self.comm, b[: len(self.free)] * self.free) / self._mass_scale
+        scaled = norm(self.comm, b[: len(self.free)] * self.free) / self.space.mass_scale
         return 1e-13 * (norm(self.comm, z) + scaled)
 
     def solve(self, z: np.ndarray, b: np.ndarray, gamma: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..spaces.geometry import dot
 from ..spaces.hdiv_space import HdivSpace
 from ..spaces.interpolation import check_quadrature_degree
 from ..spaces.parallel import collective, total
+from ..spaces.solenoidal import SolenoidalMass
 from .boundaries import Walls, by_facet
 from .coupling import Coupling
 from .equation import Vectors
@@ -124,7 +125,7 @@ class MHDSolver(Stepper):
         self._sliding = (self._walls.tangential | self._walls.inflow) & ~stuck
 
     def _transport(self, xs: Vectors) -> Vectors:
-        return self._coupling(xs, self._mean, self._sliding)
+        return self._coupling(xs, self._mean, self._sliding, self._magnetic.harmonic)
 
     def _max_step(self, xs: Vectors) -> float:
         return self._coupling.max_step(xs, self._mean)
@@ -150,7 +151,7 @@ class MHDSolver(Stepper):
         }
 
     @functools.cached_property
-    def _pressure_terms(self) -> tuple[HdivSpace, MomentumEquation, Coupling, MomentumEquation]:
+    def _pressure_terms(self) -> tuple[HdivSpace, MomentumEquation, Coupling, SolenoidalMass]:
         """The momentum equation on the space with divergence bubbles, and the solenoidal mass."""
         velocity, magnetic = (field.space for field in self._fields)
         whole = velocity.companion(solenoidal=False)
@@ -159,7 +160,7 @@ class MHDSolver(Stepper):
             whole,
             self._momentum_on(whole),
             coupling,
-            self._momentum_on(velocity, viscosity=0.0, force=None),
+            SolenoidalMass(velocity, self._momentum.closed),
         )
 
     def pressure(self) -> fem.Function:
@@ -175,11 +176,14 @@ class MHDSolver(Stepper):
 
         momentum.update(self._t)
         xs = [lift(velocity.x), magnetic.x]
-        residual = coupling(xs, self._mean, self._sliding)[0] - momentum.force.load
+        residual = (
+            coupling(xs, self._mean, self._sliding, self._magnetic.harmonic)[0]
+            - momentum.force.load
+        )
         if momentum.viscosity.form:
             residual += momentum.viscosity.form(xs[0])
         load = velocity.space.dofs.owned.scatter(whole.dofs.split(residual) @ embedding.T)
-        residual -= whole.mass(lift(mass.solve(0 * load, load, 1.0)))
+        residual -= whole.mass(lift(mass(load)))
         u = coupling.sample(xs)[0]
         return pressure_from(
             whole, velocity.cleaning.balance, residual, coupling.rule, dot(u, u) / 2

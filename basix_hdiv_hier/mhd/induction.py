@@ -78,7 +78,8 @@ class InductionSolver(Stepper):
 
     def _transport(self, xs: Vectors) -> Vectors:
         form = self._advection.form
-        return [(form(xs[0]) if form else 0 * xs[0]) + self._advection.load()]
+        terms = (form(xs[0]) if form else 0 * xs[0]) + self._advection.load()
+        return [self._magnetic.keeping_flux(terms)]
 
     def _max_step(self, xs: Vectors) -> float:
         return self._advection.max_step

@@ -7,8 +7,12 @@ With a = gamma e, the resistive electric field times the stage's step, the unkno
 
 Without transport, B + curl a and a decouple: the first solves a mass matrix on the solenoidal
 fields and the second a curl-curl problem. That is the preconditioner.
+
+B must change by a curl, or the flux trapped by a hole would leak at the discretisation error. So
+all terms but the time derivative and the source are made blind to the harmonic fields.
 """
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -23,6 +27,7 @@ from ..spaces.geometry import Points
 from ..spaces.interpolation import moments
 from ..spaces.linear_solvers import Operator, Options, sharpened
 from ..spaces.parallel import anywhere, largest
+from ..spaces.solenoidal import HarmonicFields
 from .advection import Advection
 from .boundaries import Walls
 from .equation import Equation
@@ -77,6 +82,19 @@ class MagneticEquation(Equation):
         if self._wall_source is not None:
             self._wall_source.update(t)
 
+    @functools.cached_property
+    def harmonic(self) -> HarmonicFields:
+        return HarmonicFields(self.space, self.closed)
+
+    def _may_leak(self) -> bool:
+        """Whether the flux needs keeping; diffusion alone keeps it, and needs no search for it."""
+        acts = self._driven or (self.advection is not None and self.advection.form is not None)
+        return self.field.constrained and acts and self.harmonic.count > 0
+
+    def keeping_flux(self, terms: np.ndarray) -> np.ndarray:
+        """A functional in the equation, changed so that it leaves trapped flux alone."""
+        return self.harmonic.blind(terms) if self._may_leak() else terms
+
     def wall_rate(self) -> np.ndarray | None:
         if not self._driven:
             return None
@@ -109,7 +127,10 @@ class MagneticEquation(Equation):
     ) -> tuple[np.ndarray, np.ndarray]:
         b = known + gamma * self._source.load
         if self.advection is not None and self.implicit:
-            b -= gamma * self.advection.load()
+            b -= gamma * self.keeping_flux(np.zeros(len(b)) + self.advection.load())
+        if self._driven and self._may_leak():  # The given E does change the trapped flux.
+            change = self.space.mass(self.resistivity.space.curl_of(self._given))
+            b -= gamma * (change - self.harmonic.blind(change))
         if not self.resistivity.active:
             return x, b
         self._watch_walls(x)
@@ -120,6 +141,13 @@ class MagneticEquation(Equation):
         return self.advection.form if self.advection is not None and self.implicit else None
 
     def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
+        result, size = self._galerkin(z, gamma), self.space.dofs.size
+        if self._may_leak():
+            mass = self.space.mass(z[:size])
+            result[:size] = mass + self.harmonic.blind(result[:size] - mass)
+        return result
+
+    def _galerkin(self, z: np.ndarray, gamma: float) -> np.ndarray:
         dofs, resistivity, transport = self.space.dofs, self.resistivity, self._transport()
         x, a = z[: dofs.size], z[dofs.size :]
         coefficients = (dofs.ghosted if transport else dofs.owned).gather(x)
@@ -148,7 +176,9 @@ class MagneticEquation(Equation):
         return self._transport() is not None
 
     def _assembled_in_full(self) -> bool:
-        return not (self._motional and self.advection is not None and self.advection.crosses_walls)
+        crossed = self._motional and self.advection is not None and self.advection.crosses_walls
+        touched = self._couples_cells() or self._motional or self._driven
+        return not (crossed or (touched and self._may_leak()))
 
     def _condense(self, gamma: float, exact: bool) -> Operator:
         space, free, size = self.space, self.free, self.space.dofs.size

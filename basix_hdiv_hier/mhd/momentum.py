@@ -16,6 +16,7 @@ from ..spaces.facet_rule import SkeletonRule
 from ..spaces.forms import Form, Term
 from ..spaces.hdiv_space import HdivSpace
 from ..spaces.linear_solvers import Operator, Options
+from ..spaces.parallel import largest
 from .equation import Equation
 from .fields import Source
 
@@ -48,6 +49,8 @@ class Viscosity:
         )
         self.form: Form | None = None
         self.revision = 0
+        #: About the fastest rate at which the penalty damps a jump.
+        self.rate = 0.0
 
     def update(self, t: float) -> None:
         self._inside.update(t)
@@ -62,8 +65,8 @@ class Viscosity:
         skeleton, k, dim = self._skeleton, self._space.degree, self._space.geometry.dim
         simplex = self._space.geometry.cell in SIMPLICES
         constant = (dim + 1) * k * (k + dim - 1) if simplex else 2 * (k + 1) ** 2
-        largest = self._on_facets.values.max(axis=2, keepdims=True)
-        return constant * largest * skeleton.measure / np.abs(skeleton.det)[:, None]
+        nu = self._on_facets.values.max(axis=2, keepdims=True)
+        return constant * nu * skeleton.measure / np.abs(skeleton.det)[:, None]
 
     def _build(self) -> Form:
         space, skeleton, owned = self._space, self._skeleton, self._skeleton.owned
@@ -73,6 +76,8 @@ class Viscosity:
         traction = space.gradients(skeleton, entries).mapped(normal)
         ds, sigma = skeleton.measure[owned], self._penalty()
         inner, wall = ds * ~skeleton.exterior, ds * skeleton.at_points(self._no_slip)
+        per_length = skeleton.measure / np.abs(skeleton.det)[:, None]
+        self.rate = largest(space.comm, sigma * per_length) * space.degree**2
         sigma = (sigma[owned] + skeleton.across(sigma)) / 2
         half, whole = (inner / 2)[:, None], (inner / 2 + wall)[:, None]
         terms = [
@@ -125,6 +130,9 @@ class MomentumEquation(Equation):
 
     def _couples_cells(self) -> bool:
         return self.viscosity.form is not None
+
+    def _stiff_between_cells(self, gamma: float) -> bool:
+        return gamma * self.viscosity.rate > 300
 
     def _form(self, gamma: float) -> Form:
         viscous = (

@@ -8,13 +8,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..elements.basis import DIVERGENCE_BUBBLE, INTERIOR
-from ..elements.catalogue import basis_of, conversion, paper_bubble_in
+from ..elements.catalogue import basis_of, paper_bubble_in
 from ..errors import NetFluxError
 from .checks import check_finite, space_of
 from .flux_balance import FluxBalance
 from .hdiv_space import HdivSpace
-from .linear_solvers import Krylov
 from .parallel import anywhere, norm
+from .solenoidal import SolenoidalMass
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +62,7 @@ class Cleaning:
         self._carriers = split.where(lambda f: f.group == DIVERGENCE_BUBBLE)
         self._to_split = self._from_split = None
         if not space.is_split:
-            self._to_split = conversion(
-                space.split_spec, space.fields, space.split_spec, split.fields
-            )
-            self._from_split = space.from_split
+            self._to_split, self._from_split = space.to_split, space.from_split
 
     def fluxes(self, coefficients: np.ndarray) -> np.ndarray:
         """The outward flux through each facet."""
@@ -96,23 +93,13 @@ class Cleaning:
 
     @functools.cached_property
     def _projection(self) -> Callable[[np.ndarray], np.ndarray]:
-        space, walls = self.space, self.space.geometry.facets.exterior
-        reduced = space.companion(solenoidal=True)
+        space, reduced = self.space, self.space.companion(solenoidal=True)
         embedding = reduced.conversion_to(space)
-        free, constraint = ~reduced.on_facets(walls), reduced.zero_net_flux(walls)
-        inverse = reduced.inverse(reduced.mass, free, constraint, space.geometry.dim == 2, {})
-        options = {
-            "ksp_type": "gmres",
-            "ksp_gmres_restart": 60,
-            "ksp_rtol": 1e-12,
-            "ksp_max_it": 2000,
-        }
-        krylov = Krylov(space.comm, reduced.dofs.size, "The L2 projection", options)
+        inverse = SolenoidalMass(reduced, space.geometry.facets.exterior)
 
         def project(coefficients: np.ndarray) -> np.ndarray:
             load = reduced.dofs.owned.scatter(space.mass.on_cells(coefficients) @ embedding.T)
-            x = krylov.solve(reduced.mass, inverse, load, 1e-14 * norm(space.comm, coefficients))
-            return reduced.dofs.owned.gather(x) @ embedding
+            return reduced.dofs.owned.gather(inverse(load)) @ embedding
 
         return project
 

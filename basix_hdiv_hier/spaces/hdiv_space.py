@@ -64,20 +64,21 @@ class HdivSpace:
             matrix = np.zeros((self.dofs.width, other.dofs.width))
             matrix[own, shared] = 1
             return matrix
-        return other._expand(self.split_spec, self.fields)
+        return conversion(self.split_spec, self.fields, other.split_spec, other.fields)
 
     @functools.cached_property
     def from_split(self) -> np.ndarray:
         """`[function of the split element with the same polynomials, own function]`."""
         if self.is_split:
             return np.eye(self.dofs.width)
-        return self._expand(self.split_spec, basis_of(self.split_spec).fields)
+        spec = self.split_spec
+        return conversion(spec, basis_of(spec).fields, spec, self.fields)
 
-    def _expand(self, spec: Spec, fields: np.ndarray) -> np.ndarray:
-        # A function has no part on another facet; keep rounding from giving it one.
-        facets = basis_of(spec).facets
-        reaches = (facets[:, None] == self.facet_of) | (self.facet_of == INTERIOR)
-        return conversion(spec, fields, self.split_spec, self.fields) * reaches
+    @functools.cached_property
+    def to_split(self) -> np.ndarray:
+        """The inverse of `from_split`."""
+        spec = self.split_spec
+        return conversion(spec, self.fields, spec, basis_of(spec).fields)
 
     def _table(self, points: Points, nderivs: int) -> np.ndarray:
         """`[derivative, component, point, function]`."""
@@ -112,6 +113,13 @@ class HdivSpace:
         return Form(
             self.dofs, self.dofs, [Term(values, self.rule.measure[:, None], values).folded()]
         )
+
+    @functools.cached_property
+    def mass_scale(self) -> float:
+        """The size of the mass matrix's entries in a cell of average volume."""
+        geometry = self.geometry
+        cells = self.comm.allreduce(geometry.num_cells)
+        return (geometry.volume / cells) ** (2 / geometry.dim - 1)
 
     @functools.cached_property
     def _divergences(self) -> Sample:

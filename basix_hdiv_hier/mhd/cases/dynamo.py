@@ -41,4 +41,4 @@ def roberts(settings: Settings) -> list[Figure]:
     ]
 
 
-ROBERTS = Case(roberts, {"hexahedron": (3, 6), "tetrahedron": (3, 4)})
+ROBERTS = Case(roberts, {"hexahedron": (3, 6), "tetrahedron": (3, 5)})

@@ -167,6 +167,6 @@ MANUFACTURED = Case(
 )
 ALFVEN_WAVE = Case(
     alfven_wave,
-    {"triangle": (3, 8), "quadrilateral": (4, 8), "tetrahedron": (3, 4), "hexahedron": (3, 6)},
+    {"triangle": (3, 8), "quadrilateral": (4, 8), "tetrahedron": (3, 5), "hexahedron": (3, 6)},
 )
-HARTMANN = Case(hartmann, {"quadrilateral": (4, 16), "triangle": (3, 16), "hexahedron": (4, 12)})
+HARTMANN = Case(hartmann, {"quadrilateral": (4, 16), "triangle": (3, 16), "hexahedron": (3, 20)})
