@@ -224,6 +224,11 @@ def test_div_stays_at_round_off_through_a_long_decay_on_a_graded_mesh():
     )
 
 
+def test_div_stays_at_round_off_in_the_papers_worst_conditioned_basis():
+    B = field(space(shuffled_mesh("tetrahedron", 1), 5, variant="cwx"), vortex(3))
+    run_checking_div(hh.InductionSolver(B, velocity=vortex(3), dt=0.01, resistivity=0.1), 0.02)
+
+
 @parallel
 def test_pseudo_vacuum_decay():
     B = fine_field(space(shuffled_mesh("triangle", 4), 4), lambda x: (0, np.sin(np.pi * x[0])))

@@ -98,10 +98,12 @@ class Field:
     def publish(self, x: np.ndarray) -> None:
         """Make x the state, and write it to the user's function."""
         self.x, dofs = x, self.given.dofs
-        same = self.space is self.given
-        dofs.write(
-            self.function, x if same else dofs.join(self.space.dofs.owned.gather(x) @ self._outward)
-        )
+        if self.space is not self.given:
+            x = dofs.join(self.space.dofs.owned.gather(x) @ self._outward)
+        if self.constrained and not self.given.is_split:
+            # The paper's basis magnifies the rounding of that change.
+            x = x + dofs.join(self.cleaning.bubbles(dofs.owned.gather(x)))
+        dofs.write(self.function, x)
         self._published = self.function.x.array[: dofs.size].copy()
 
     def fluxes(self, x: np.ndarray) -> np.ndarray:
