@@ -16,11 +16,17 @@ if [ ! -f .venv/.dolfinx ]; then
 for path in sys.path:
     if path.endswith("-packages"):
         print(f"import site; site.addsitedir({path!r})")' >"$site/outer-packages.pth"
-        .venv/bin/python -m pip --version >/dev/null 2>&1 || .venv/bin/python -m ensurepip >/dev/null
-        prefix=$(dirname "$(dirname "$python")")
-        for file in "$prefix"/bin/mpiexec "$prefix"/bin/hydra_pmi_proxy "$prefix"/lib/libmpi.so*; do
-            [ ! -e "$file" ] || ln -s "$file" ".venv/${file#"$prefix"/}"
+        # MPI from a wheel lies under that Python's prefix, where mpi4py would no longer look.
+        prefix=$("$python" -c 'import sys; print(sys.prefix)')
+        for library in "$prefix"/lib/libmpi.so.{12,40}; do
+            [ ! -e "$library" ] ||
+                echo "import os; os.environ.setdefault('MPI4PY_LIBMPI', '$library')" >>"$site/outer-packages.pth"
         done
+        if [ -x "$prefix/bin/mpiexec" ]; then
+            printf '#!/bin/sh\nexec "%s" "$@"\n' "$prefix/bin/mpiexec" >.venv/bin/mpiexec
+            chmod +x .venv/bin/mpiexec
+        fi
+        .venv/bin/python -m pip --version >/dev/null 2>&1 || .venv/bin/python -m ensurepip >/dev/null
         : >.venv/.dolfinx
     else
         python=$(wheel_python)
