@@ -8,7 +8,7 @@ trap 'rm -rf "$scratch"' EXIT
 python=$(wheel_python)
 "$python" -m venv "$scratch/full"
 if [ "${1:-}" = git ]; then
-    source="git+file://$root"
+    source="git+file://localhost$root"
 else
     mkdir "$scratch/source"
     cp -r pyproject.toml README.md LICENSE basix_hdiv_hier "$scratch/source"

@@ -100,6 +100,24 @@ def test_curved_pieces_and_flux_trapped_by_a_hole(folder):
     assert solver.diagnostics()["relative_div_B"] < 1e-10 and abs(solver.flux(7)) < 1e-12
 
 
+def test_binary_files_and_text_as_editors_save_it(folder):
+    def binary(model):
+        import gmsh
+
+        gmsh.option.setNumber("Mesh.Binary", 1)
+        annulus_and_disk(model)
+
+    paths = [write_mesh(folder / "binary.msh", binary)]
+    text = write_mesh(folder / "plain.msh", annulus_and_disk).read_text()
+    for encoding, newline in (("utf-8-sig", "\r\n"), ("utf-16", "\r")):
+        paths.append(folder / f"{encoding}.msh")
+        if COMM.rank == 0:
+            paths[-1].write_text(text, encoding, newline=newline)
+    for path in paths:
+        mesh = hh.read_mesh(path).mesh
+        assert integral(1 * ufl.dx(domain=mesh), mesh) == pytest.approx(1.75 * np.pi, rel=1e-4)
+
+
 def sphere_surface(model):
     model.occ.addSphere(0, 0, 0, 1)
     model.occ.synchronize()

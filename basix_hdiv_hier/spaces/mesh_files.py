@@ -1,8 +1,10 @@
 """Gmsh meshes, through DOLFINx's reader, with ghost cells and with errors on every rank."""
 
+import codecs
 import contextlib
 import os
 import pathlib
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -98,6 +100,15 @@ def from_gmsh(comm: MPI.Comm, build: Callable[[Any], None], name: str) -> dolfin
     return data
 
 
+def _plain(content: bytes) -> bytes:
+    """A mesh file without what an editor may have added: a byte-order mark, UTF-16, CR."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", errors="replace").encode()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    is_text = content[:64].split()[2:3] == [b"0"]
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if is_text else content
+
+
 def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> dolfinx.io.gmsh.MeshData:
     """Read a Gmsh .msh file, straight or curved, with the ghost cells that the solvers need.
 
@@ -110,21 +121,19 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> dolfi
     def load(gmsh: Any) -> None:
         if not path.is_file():
             raise FileNotFoundError(f"There is no mesh file {path}.")
-        with path.open("rb") as file:
-            start = file.read(16)
-            file.seek(max(path.stat().st_size - 4096, 0))
-            ending = file.read().split()[-1:]
+        content = _plain(path.read_bytes())
         # Gmsh runs a file that it does not recognise as a script.
-        if not start.startswith(b"$MeshFormat"):
-            raise ValueError(
-                f"{path} is not a Gmsh mesh: it must start with $MeshFormat, in plain text "
-                "without a byte-order mark."
-            )
-        if not ending[0].startswith(b"$End"):
+        if not content.startswith(b"$MeshFormat"):
+            raise ValueError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat.")
+        if not content.rsplit(maxsplit=1)[-1].startswith(b"$End"):
             raise ValueError(f"The mesh file {path} is truncated.")
-        try:
-            gmsh.merge(str(path))
-        except Exception as error:
-            raise ValueError(f"The mesh file {path} is broken: {error}") from error
+        with tempfile.TemporaryDirectory() as folder:
+            copy = pathlib.Path(folder, "mesh.msh")
+            copy.write_bytes(content)
+            try:
+                gmsh.merge(str(copy))
+            except Exception as error:
+                reason = str(error).replace(str(copy), str(path))
+                raise ValueError(f"The mesh file {path} is broken: {reason}") from error
 
     return from_gmsh(comm, load, f"The mesh file {path}")
