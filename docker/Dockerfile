@@ -26,10 +26,10 @@ COPY demos /opt/basix-hdiv-hier/demos
 COPY docker/run-demos.sh /opt/basix-hdiv-hier/
 RUN python3 -m pip install --no-cache-dir "/opt/basix-hdiv-hier[solvers]" \
     && chmod -R a+rX /opt/basix-hdiv-hier \
-    && install -d -m 777 /work /work/output
+    && install -d -m 777 /data /data/output
 
 # Any --user works, because the caches are under /tmp.
 ENV HOME=/tmp OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 USER 1000:1000
-WORKDIR /work
+WORKDIR /data
 CMD ["hdiv-hier", "demo"]

@@ -10,7 +10,7 @@ trap '[ -z "$container" ] || buildah rm "$container" >/dev/null; rm -rf "$scratc
 chmod 755 "$scratch"
 install -d -m 777 "$scratch/output"
 build=(-f docker/Dockerfile -t "$image" ${BASE:+--build-arg "BASE=$BASE"})
-volume=$scratch/output:/work/output
+volume=$scratch/output:/data/output
 
 finish() {
     ls "$scratch"/output/{divergence.png,orszag_tang.png,induction_3d/checkpoint.hdiv} >/dev/null
