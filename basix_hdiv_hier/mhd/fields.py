@@ -72,7 +72,7 @@ class Field:
         if sealed:
             self._check_sealed(before)
             x = x * ~given.on_facets(given.geometry.facets.exterior)
-        after = given.dofs.owned.gather(self.cleaning.cleaned(x)[0])
+        after = given.dofs.owned.gather(self.cleaning.cleaned(x))
         return self.adopt(after), self.cleaning.report("bubbles", before, after)
 
     def _check_sealed(self, coefficients: np.ndarray) -> None:
@@ -126,11 +126,16 @@ class Field:
         return x + self.space.dofs.join(change)
 
     def measure(self) -> tuple[float, float, float]:
-        """The user's function's energy, largest cell divergence, and largest relative one."""
-        given = self.given
+        """The user's function's energy, largest cell divergence, and largest relative one.
+
+        The last is h rms(div) in a cell, over the field's rms in the mesh.
+        """
+        given, geometry = self.given, self.given.geometry
         coefficients = given.dofs.read(self.function)
-        worst = largest(given.comm, given.divergence_norms(coefficients))
-        return given.norm(coefficients) ** 2 / 2, worst, given.relative_divergence(coefficients)
+        divergences, size = given.divergence_norms(coefficients), given.norm(coefficients)
+        scaled = divergences * geometry.volumes ** (1 / geometry.dim - 0.5)
+        relative = largest(given.comm, scaled) / (size / geometry.volume**0.5) if size else 0.0
+        return size**2 / 2, largest(given.comm, divergences), relative
 
     def flux(
         self, tags: MeshTags | None, tag: int | Iterable[int], direction: npt.ArrayLike | None

@@ -228,9 +228,10 @@ class Stepper(abc.ABC):
 
     def _explicit_step(self, dt: float) -> tuple[float, Vectors]:
         """The step taken and its result. The limit holds at its start, and roughly at its end."""
-        slack = max(self._cfl, 1.0)
-        self._update(self._t)
-        limit = slack * self._max_step([field.x for field in self._fields])
+        slack, limit = max(self._cfl, 1.0), math.inf
+        if self._dt is not None:  # An automatic step has just been taken from this limit.
+            self._update(self._t)
+            limit = slack * self._max_step([field.x for field in self._fields])
         if dt <= limit:
             for _ in range(30):
                 result = self._try_step(dt)

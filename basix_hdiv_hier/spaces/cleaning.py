@@ -143,9 +143,9 @@ class Cleaning:
         method: str = "bubbles",
         tolerance: float | None = None,
         spread: bool = False,
-    ) -> tuple[np.ndarray, CleaningReport]:
-        """A cleaned copy of a field's owned coefficients, and the report."""
-        dofs, given = self.space.dofs, x
+    ) -> np.ndarray:
+        """A cleaned copy of a field's owned coefficients."""
+        dofs = self.space.dofs
         x = x.astype(np.result_type(x, np.float64))
         before = dofs.owned.gather(x)
         self.check_net_flux(before, np.inf if spread or method == "single" else tolerance)
@@ -157,7 +157,7 @@ class Cleaning:
                 x += dofs.join(self.nearest(before - dofs.owned.gather(x)))
             if method == "l2" or not self.space.is_split:  # Mop up the first pass's rounding.
                 x += dofs.join(self.bubbles(dofs.owned.gather(x)))
-        return x, self.report(method, before, dofs.owned.gather(x.astype(given.dtype)))
+        return x
 
     def report(self, method: str, before: np.ndarray, after: np.ndarray) -> CleaningReport:
         space = self.space
@@ -208,10 +208,10 @@ class DivergenceCleaner:
         if anywhere(space.comm, not (same and np.array_equal(V.dofmap.list, space.V.dofmap.list))):
             raise ValueError("The field is not in the space that this cleaner was made for.")
         check_finite(B, "The field")
-        given = B.x.array[: space.dofs.size]
-        x, report = self._cleaning.cleaned(given, self._method, self._tolerance, self._spread)
+        before, given = space.dofs.read(B), B.x.array[: space.dofs.size]
+        x = self._cleaning.cleaned(given, self._method, self._tolerance, self._spread)
         space.dofs.write(B, x)
-        return report
+        return self._cleaning.report(self._method, before, space.dofs.read(B))
 
 
 def clean_divergence(

@@ -18,7 +18,7 @@ from .dofs import CellDofs, Halo
 from .forms import Form, Sample, Term, chunks
 from .geometry import CellRule, Geometry, Points
 from .linear_solvers import Options
-from .parallel import largest, total
+from .parallel import total
 from .substructuring import Constraint, Substructuring
 
 
@@ -141,13 +141,6 @@ class HdivSpace:
             values = np.abs(self._divergences(coefficients[cells], cells)) ** 2
             squares[cells] = (values * self.rule.measure[cells])[:, 0] @ self.rule.weights
         return np.sqrt(squares)
-
-    def relative_divergence(self, coefficients: np.ndarray) -> float:
-        """The largest, over the cells, of h rms(div v), over the mesh's rms(v)."""
-        volumes = self.geometry.volumes
-        scaled = self.divergence_norms(coefficients) * volumes ** (1 / self.geometry.dim - 0.5)
-        size = self.norm(coefficients) / self.geometry.volume**0.5
-        return largest(self.comm, scaled) / size if size else 0.0
 
     @functools.cached_property
     def facet_of(self) -> np.ndarray:
