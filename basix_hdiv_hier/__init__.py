@@ -14,27 +14,27 @@ if TYPE_CHECKING:
     from .errors import CheckpointError as CheckpointError
     from .errors import ConvergenceError as ConvergenceError
     from .errors import NetFluxError as NetFluxError
+    from .fields.cleaning import DivergenceCleaner as DivergenceCleaner
+    from .fields.cleaning import clean_divergence as clean_divergence
+    from .fields.divergence import cell_divergence as cell_divergence
+    from .fields.hdiv_solver import HdivSolver as HdivSolver
+    from .fields.hdiv_solver import attach_preconditioner as attach_preconditioner
+    from .fields.hierarchy import degree_constraint as degree_constraint
+    from .fields.hierarchy import degree_indicator as degree_indicator
+    from .fields.hierarchy import dof_labels as dof_labels
+    from .fields.hierarchy import transfer as transfer
+    from .fields.interpolation import flux_bc as flux_bc
+    from .fields.interpolation import from_potential as from_potential
+    from .fields.interpolation import interpolate as interpolate
+    from .io.pictures import plot_field as plot_field
+    from .meshes.mesh_files import read_mesh as read_mesh
+    from .meshes.periodic import periodic_box as periodic_box
     from .mhd.boundaries import ConductingWall as ConductingWall
     from .mhd.boundaries import Inflow as Inflow
     from .mhd.boundaries import TangentialB as TangentialB
     from .mhd.boundaries import TangentialE as TangentialE
     from .mhd.incompressible import MHDSolver as MHDSolver
     from .mhd.induction import InductionSolver as InductionSolver
-    from .mhd.pictures import plot_field as plot_field
-    from .spaces.cleaning import DivergenceCleaner as DivergenceCleaner
-    from .spaces.cleaning import clean_divergence as clean_divergence
-    from .spaces.divergence import cell_divergence as cell_divergence
-    from .spaces.hdiv_solver import HdivSolver as HdivSolver
-    from .spaces.hdiv_solver import attach_preconditioner as attach_preconditioner
-    from .spaces.hierarchy import degree_constraint as degree_constraint
-    from .spaces.hierarchy import degree_indicator as degree_indicator
-    from .spaces.hierarchy import dof_labels as dof_labels
-    from .spaces.hierarchy import transfer as transfer
-    from .spaces.interpolation import flux_bc as flux_bc
-    from .spaces.interpolation import from_potential as from_potential
-    from .spaces.interpolation import interpolate as interpolate
-    from .spaces.mesh_files import read_mesh as read_mesh
-    from .spaces.periodic import periodic_box as periodic_box
 
 _EXPORTS = {
     "elements.ufl_element": ["element"],
@@ -42,14 +42,14 @@ _EXPORTS = {
     "mhd.boundaries": ["ConductingWall", "Inflow", "TangentialB", "TangentialE"],
     "mhd.incompressible": ["MHDSolver"],
     "mhd.induction": ["InductionSolver"],
-    "mhd.pictures": ["plot_field"],
-    "spaces.cleaning": ["DivergenceCleaner", "clean_divergence"],
-    "spaces.divergence": ["cell_divergence"],
-    "spaces.hdiv_solver": ["HdivSolver", "attach_preconditioner"],
-    "spaces.hierarchy": ["degree_constraint", "degree_indicator", "dof_labels", "transfer"],
-    "spaces.interpolation": ["flux_bc", "from_potential", "interpolate"],
-    "spaces.mesh_files": ["read_mesh"],
-    "spaces.periodic": ["periodic_box"],
+    "io.pictures": ["plot_field"],
+    "fields.cleaning": ["DivergenceCleaner", "clean_divergence"],
+    "fields.divergence": ["cell_divergence"],
+    "fields.hdiv_solver": ["HdivSolver", "attach_preconditioner"],
+    "fields.hierarchy": ["degree_constraint", "degree_indicator", "dof_labels", "transfer"],
+    "fields.interpolation": ["flux_bc", "from_potential", "interpolate"],
+    "meshes.mesh_files": ["read_mesh"],
+    "meshes.periodic": ["periodic_box"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -59,6 +59,8 @@ __all__ = sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not _MODULE_OF[name].startswith(("elements", "errors")):
+        importlib.import_module(".meshes", __name__)  # Loads MPI first, or says how to get DOLFINx.
     return getattr(importlib.import_module(f".{_MODULE_OF[name]}", __name__), name)
 
 

@@ -74,7 +74,7 @@ def _launcher_rank() -> int:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from .mhd.cases import CASES
+    from .cases import CASES
 
     if arguments.list:
         for name, case in CASES.items():

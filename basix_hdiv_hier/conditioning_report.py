@@ -2,9 +2,9 @@
 
 import pathlib
 
-from . import charts
 from .elements.conditioning import PUBLISHED, paper_condition_numbers, scaled_condition_numbers
 from .elements.spec import CELLS, MAX_DEGREE, SIMPLICES
+from .io import charts
 
 _TABLES = {
     ("triangle", "cwx"): "Table 5: triangle",

@@ -8,7 +8,7 @@ from dolfinx import fem
 from problems import Clock
 
 import basix_hdiv_hier as hh
-from basix_hdiv_hier.mhd.cases import Settings, orszag_tang
+from basix_hdiv_hier.cases import Settings, orszag_tang
 
 
 def _space(mesh, degree):

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from basix_hdiv_hier.schemes import SCHEMES
+from basix_hdiv_hier.stepping.schemes import SCHEMES
 
 TOLERANCE = 1e-8
 #: Compiler flags for every FFCx form, ours included.

@@ -7,5 +7,5 @@ python=$(wheel_python)
 bin=.venv-complex/bin
 $bin/pip install --quiet dolfinx-solver-complex==0.11.0.post0 pytest --editable ".[solvers]"
 $bin/python -c 'import mpi4py.MPI, dolfinx, numpy; assert dolfinx.default_scalar_type == numpy.complex128'
-$bin/python -m pytest -q tests/test_scalar_types.py
-$bin/mpiexec -n 2 $bin/python -m pytest -q -x -p no:cacheprovider tests/test_scalar_types.py
+$bin/python -m pytest -q tests/fields/test_scalar_types.py
+$bin/mpiexec -n 2 $bin/python -m pytest -q -x -p no:cacheprovider tests/fields/test_scalar_types.py

@@ -122,3 +122,11 @@ def create(spec: Spec) -> basix.finite_element.FiniteElement:
             "Use float64 or variant='split'."
         )
     return element
+
+
+def functionals_of(element: basix.finite_element.FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+    """A Basix element's points and its weights `[function, component, point]`."""
+    weights = np.array(element.interpolation_matrix, dtype=np.float64)
+    return np.array(element.points, dtype=np.float64), weights.reshape(
+        element.dim, element.value_size, -1
+    )

@@ -1,3 +1,1 @@
-"""Induction and incompressible MHD, built on the operations on spaces."""
-
-from .. import spaces  # noqa: F401  Loads MPI first, and says how to get DOLFINx.
+"""The terms of induction and incompressible MHD, and the two solvers."""

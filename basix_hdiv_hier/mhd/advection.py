@@ -14,12 +14,12 @@ from scipy.sparse import coo_array, sparray
 
 from ..elements import reference
 from ..elements.spec import SIMPLICES
-from ..spaces.coefficients import Coefficient, Tracked
-from ..spaces.facet_rule import SkeletonRule
-from ..spaces.forms import Form, Sample, Term, compose, multiply
-from ..spaces.geometry import CellRule, cross, dot
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.parallel import anywhere, largest
+from ..meshes.facet_rule import SkeletonRule
+from ..meshes.geometry import CellRule, cross, dot
+from ..operators.coefficients import Coefficient, Tracked
+from ..operators.forms import Form, Sample, Term, compose, multiply
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, largest
 from .boundaries import Walls
 
 

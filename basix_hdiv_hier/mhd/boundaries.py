@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from ..spaces.coefficients import Coefficient, Tracked
-from ..spaces.facet_rule import FacetRule
-from ..spaces.facets import Facets
-from ..spaces.geometry import cross
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.parallel import anywhere
+from ..meshes.facet_rule import FacetRule
+from ..meshes.facets import Facets
+from ..meshes.geometry import cross
+from ..operators.coefficients import Coefficient, Tracked
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,12 +11,12 @@ quadrature. A penalty on the jumps of u and B then dissipates what the mesh cann
 
 import numpy as np
 
-from ..spaces.facet_rule import SkeletonRule
-from ..spaces.forms import chunks
-from ..spaces.geometry import cross, dot
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.parallel import largest
-from ..spaces.solenoidal import HarmonicFields
+from ..fields.solenoidal import HarmonicFields
+from ..meshes.facet_rule import SkeletonRule
+from ..meshes.geometry import cross, dot
+from ..operators.forms import chunks
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import largest
 from .advection import crossing_rate, stable_step
 from .boundaries import Walls
 

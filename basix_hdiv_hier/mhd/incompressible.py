@@ -8,26 +8,26 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..spaces.checks import space_of
-from ..spaces.cleaning import CleaningReport
-from ..spaces.coefficients import Coefficient
-from ..spaces.geometry import dot
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.interpolation import check_quadrature_degree
-from ..spaces.parallel import collective, total
-from ..spaces.solenoidal import SolenoidalMass
+from ..fields.cleaning import CleaningReport
+from ..fields.interpolation import check_quadrature_degree
+from ..fields.solenoidal import SolenoidalMass
+from ..fields.state import Field
+from ..meshes.geometry import dot
+from ..operators.checks import space_of
+from ..operators.coefficients import Coefficient
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import collective, total
+from ..stepping.equation import Vectors
+from ..stepping.newton import Newton
 from .boundaries import Walls, by_facet
 from .coupling import Coupling
-from .equation import Vectors
-from .fields import Field
 from .magnetic import MagneticEquation
 from .momentum import MomentumEquation
-from .newton import Newton
 from .pressure import pressure_from
-from .stepper import Stepper
+from .solver import MagneticSolver
 
 
-class MHDSolver(Stepper):
+class MHDSolver(MagneticSolver):
     """Solves, with div u = 0 and div B = 0 inside every stage and with H = B + mean_field,
 
         du/dt + u.grad u + grad p = (curl B) x H + div(2 nu eps(u)) + force,
@@ -70,7 +70,8 @@ class MHDSolver(Stepper):
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        super().__init__(dt, scheme, cfl, t, time, facet_tags)
+        super().__init__(dt, scheme, cfl, t, time)
+        self._facet_tags = facet_tags
         check_quadrature_degree(quadrature_degree)
         if space_of(u).mesh is not space_of(B).mesh:
             raise ValueError("u and B must be on the same mesh.")

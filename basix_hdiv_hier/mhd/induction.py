@@ -6,16 +6,16 @@ from typing import Any
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..spaces.interpolation import check_quadrature_degree
+from ..fields.interpolation import check_quadrature_degree
+from ..fields.state import Field
+from ..stepping.equation import Vectors
 from .advection import Advection
 from .boundaries import Walls
-from .equation import Vectors
-from .fields import Field
 from .magnetic import MagneticEquation
-from .stepper import Stepper
+from .solver import MagneticSolver
 
 
-class InductionSolver(Stepper):
+class InductionSolver(MagneticSolver):
     """Solves dB/dt = curl(u x B - eta curl B) + source, with div B = 0 inside every stage.
 
     A coefficient is a number, a tuple, a `Constant`, a `Function`, a UFL expression, or a callable
@@ -62,7 +62,8 @@ class InductionSolver(Stepper):
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        super().__init__(dt, scheme, cfl, t, time, facet_tags)
+        super().__init__(dt, scheme, cfl, t, time)
+        self._facet_tags = facet_tags
         check_quadrature_degree(quadrature_degree)
         field = Field(B, "B", "InductionSolver", constrained)
         space = field.space

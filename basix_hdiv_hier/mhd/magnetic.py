@@ -21,18 +21,20 @@ import scipy.sparse
 from dolfinx.mesh import MeshTags
 
 from ..elements.registration import fine_functionals
-from ..spaces.coefficients import Coefficient, Tracked
-from ..spaces.dofs import Halo
-from ..spaces.geometry import Points
-from ..spaces.interpolation import moments
-from ..spaces.linear_solvers import Operator, Options, sharpened
-from ..spaces.parallel import anywhere, largest
-from ..spaces.solenoidal import HarmonicFields
+from ..fields.interpolation import moments
+from ..fields.solenoidal import HarmonicFields
+from ..fields.state import Field
+from ..linalg.hierarchical import curl_inverse, hdiv_inverse
+from ..linalg.linear_solvers import Operator, Options, sharpened
+from ..meshes.geometry import Points
+from ..meshes.halo import Halo
+from ..operators.coefficients import Coefficient, Tracked
+from ..parallel import anywhere, largest
+from ..stepping.equation import Equation
 from .advection import Advection
 from .boundaries import Walls
-from .equation import Equation
-from .fields import Field, Source
 from .resistivity import Resistivity, WallField
+from .sources import Source
 
 
 class MagneticEquation(Equation):
@@ -183,8 +185,8 @@ class MagneticEquation(Equation):
     def _condense(self, gamma: float, exact: bool) -> Operator:
         space, free, size = self.space, self.free, self.space.dofs.size
         if exact not in self._mass_inverse:
-            self._mass_inverse[exact] = space.inverse(
-                space.mass, free, self.constraint, exact, self.coarse_options
+            self._mass_inverse[exact] = hdiv_inverse(
+                space, space.mass, free, self.constraint, exact, self.coarse_options
             )
         project, sharp = self._mass_inverse[exact], self._sharp and not exact
         if sharp:
@@ -192,8 +194,8 @@ class MagneticEquation(Equation):
         if not self.resistivity.active:
             return project
         curl_space, stiffness = self.resistivity.space, self.resistivity.stiffness(gamma)
-        diffuse: Operator = curl_space.inverse(
-            stiffness, self.resistivity.free, exact, self.coarse_options
+        diffuse: Operator = curl_inverse(
+            curl_space, stiffness, self.resistivity.free, exact, self.coarse_options
         )
         if sharp:
             # In a long step B is the small difference of the two solves' results, and transport

@@ -11,14 +11,15 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from ..elements.spec import SIMPLICES
-from ..spaces.coefficients import Material
-from ..spaces.facet_rule import SkeletonRule
-from ..spaces.forms import Form, Term
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.linear_solvers import Operator, Options
-from ..spaces.parallel import largest
-from .equation import Equation
-from .fields import Source
+from ..linalg.hierarchical import hdiv_inverse
+from ..linalg.linear_solvers import Operator, Options
+from ..meshes.facet_rule import SkeletonRule
+from ..operators.coefficients import Material
+from ..operators.forms import Form, Term
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import largest
+from ..stepping.equation import Equation
+from .sources import Source
 
 
 def _symmetric_part(dim: int) -> np.ndarray:
@@ -143,8 +144,8 @@ class MomentumEquation(Equation):
         return Form(self.space.dofs, self.space.dofs, [*self.space.mass.terms, *viscous])
 
     def _condense(self, gamma: float, exact: bool) -> Operator:
-        return self.space.inverse(
-            self._form(gamma), self.free, self.constraint, exact, self.coarse_options
+        return hdiv_inverse(
+            self.space, self._form(gamma), self.free, self.constraint, exact, self.coarse_options
         )
 
     def _factorise(self, gamma: float) -> Operator:

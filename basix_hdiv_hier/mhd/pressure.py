@@ -7,9 +7,9 @@ from dolfinx import fem
 from ..elements import reference
 from ..elements.basis import DIVERGENCE_BUBBLE
 from ..elements.catalogue import basis_of
-from ..spaces.flux_balance import FluxBalance
-from ..spaces.geometry import CellRule
-from ..spaces.hdiv_space import HdivSpace
+from ..fields.flux_balance import FluxBalance
+from ..meshes.geometry import CellRule
+from ..operators.hdiv_space import HdivSpace
 
 
 def pressure_from(

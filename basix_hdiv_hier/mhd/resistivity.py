@@ -14,14 +14,15 @@ import numpy as np
 import scipy.sparse
 from dolfinx.mesh import MeshTags
 
-from ..spaces.coefficients import Coefficient, Material, Tracked
-from ..spaces.curl_space import CurlSpace
-from ..spaces.forms import Form, Term, block_matrix, multiply
-from ..spaces.geometry import Points, cross
-from ..spaces.hdiv_space import HdivSpace
-from ..spaces.interpolation import moments
-from ..spaces.linear_solvers import AssembledSolver, Krylov, Operator, direct
-from ..spaces.parallel import anywhere, total
+from ..fields.interpolation import moments
+from ..linalg.hierarchical import curl_inverse
+from ..linalg.linear_solvers import AssembledSolver, Krylov, Operator, direct
+from ..meshes.geometry import Points, cross
+from ..operators.coefficients import Coefficient, Material, Tracked
+from ..operators.curl_space import CurlSpace
+from ..operators.forms import Form, Term, block_matrix, multiply
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, total
 from .boundaries import TangentialE, Walls
 
 #: To have an inverse, eta is at least these parts of its largest value in the mesh and in the cell.
@@ -170,7 +171,7 @@ class Resistivity:
         comm, dofs = self._hdiv.comm, self.space.dofs
         if self._loss is None:
             options = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 1000}
-            inverse = self.space.inverse(self.mass, self.free, self.space.components == 1, {})
+            inverse = curl_inverse(self.space, self.mass, self.free, self.space.components == 1, {})
             self._loss = Krylov(comm, dofs.size, "The solve for the current", options), inverse
         b = self.space.curl_transpose(self._hdiv.mass(x)) + self.load()
         if anywhere(comm, on_walls.any()):

@@ -1,0 +1,178 @@
+"""What a case is, and the set-up and measurements that the cases share."""
+
+import dataclasses
+import pathlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from ..elements import reference
+from ..elements.spec import SIMPLICES
+from ..elements.ufl_element import element
+from ..io import charts
+from ..io.output import writable_folder
+from ..io.pictures import plot_field
+from ..operators.coefficients import Coefficient
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import collective, total
+from ..stepping.stepper import Stepper
+
+
+@dataclasses.dataclass(frozen=True)
+class Figure:
+    """A measured number, its reference, and the interval that counts as agreement, if any."""
+
+    name: str
+    value: float
+    reference: str
+    interval: tuple[float, float] | None = None
+
+    @classmethod
+    def near(cls, name: str, value: float, reference: float, tolerance: float) -> "Figure":
+        off = 100 * (value / reference - 1)
+        text = f"{reference:.8g} within {100 * tolerance:g} % (off by {off:.2g} %)"
+        return cls(name, value, text, (reference * (1 - tolerance), reference * (1 + tolerance)))
+
+    @classmethod
+    def below(cls, name: str, value: float, limit: float) -> "Figure":
+        return cls(name, value, f"below {limit:g}", (-np.inf, limit))
+
+    @classmethod
+    def order(cls, name: str, errors: Sequence[float], expected: float, least: float) -> "Figure":
+        """The order between the last two of errors on meshes that halve."""
+        value = float(np.log2(errors[-2] / errors[-1]))
+        return cls(name, value, f"{expected:g}, at least {least:g}", (least, np.inf))
+
+    @property
+    def agrees(self) -> bool:
+        return self.interval is None or self.interval[0] <= self.value <= self.interval[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How to run a case: with BDM `degree` on simplices, otherwise RT; files go to `output`."""
+
+    cell: str
+    degree: int
+    resolution: int
+    output: pathlib.Path | None = None
+    progress: bool = False
+    comm: MPI.Comm = dataclasses.field(default_factory=lambda: MPI.COMM_WORLD)
+    #: The choices that the user made, for a case that runs on several cells.
+    chosen: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return reference.dimension(self.cell)
+
+    @property
+    def order(self) -> int:
+        """The optimal order of the error in L2."""
+        return self.degree + (self.cell in SIMPLICES)
+
+    def box(self, low: float, high: float, n: int | None = None) -> dolfinx.mesh.Mesh:
+        create = dolfinx.mesh.create_rectangle if self.dim == 2 else dolfinx.mesh.create_box
+        corners = [np.full(self.dim, low), np.full(self.dim, high)]
+        counts = [n or self.resolution] * self.dim
+        return create(self.comm, corners, counts, dolfinx.mesh.CellType[self.cell])
+
+    def field(self, mesh: dolfinx.mesh.Mesh, name: str = "B") -> fem.Function:
+        family = "BDM" if self.cell in SIMPLICES else "RT"
+        return fem.Function(
+            fem.functionspace(mesh, element(family, self.cell, self.degree)), name=name
+        )
+
+    def run(
+        self, solver: Stepper, until: float, label: str, every: int = 1
+    ) -> dict[str, np.ndarray]:
+        """Advance, and return the diagnostics' history."""
+        rows: list[dict[str, float]] = []
+        solver.run(
+            until,
+            every=every,
+            callback=lambda s: rows.append(s.diagnostics()),
+            progress=self.progress and label,
+        )
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+    def picture(self, name: str, B: fem.Function, **options: Any) -> None:
+        if self.output is not None:
+            plot_field(B, self.output / name, **options)
+
+    def chart(self, name: str, *panels: charts.Panel) -> None:
+        with collective(self.comm):
+            if self.output is not None and self.comm.rank == 0:
+                charts.draw(self.output / name, panels)
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """`defaults` maps each cell that a case runs on, the usual first, to (degree, resolution)."""
+
+    function: Callable[[Settings], list[Figure]]
+    defaults: Mapping[str, tuple[int, int]]
+
+    @property
+    def summary(self) -> str:
+        return (self.function.__doc__ or "").split("\n")[0]
+
+    def settings(
+        self,
+        cell: str | None = None,
+        degree: int | None = None,
+        resolution: int | None = None,
+        **options: Any,
+    ) -> Settings:
+        chosen = {"cell": cell, "degree": degree, "resolution": resolution}
+        cell = cell or next(iter(self.defaults))
+        if cell not in self.defaults:
+            raise ValueError(
+                f"This case runs on {' or '.join(self.defaults)} cells, not on {cell!r}."
+            )
+        if resolution is not None and resolution < 1:
+            raise ValueError(f"The resolution must be at least 1, not {resolution}.")
+        usual = self.defaults[cell]
+        degree = usual[0] if degree is None else degree
+        element("BDM" if cell in SIMPLICES else "RT", cell, degree)
+        return Settings(cell, degree, resolution or usual[1], chosen=chosen, **options)
+
+    def __call__(self, settings: Settings) -> list[Figure]:
+        if settings.output is not None:
+            writable_folder(settings.comm, settings.output)
+        return self.function(settings)
+
+
+def relative_error(
+    B: fem.Function, exact: Any, t: float = 0.0, components: slice = slice(None)
+) -> float:
+    """The L2 norm of B - exact, or of some of its components, over that of exact."""
+    space = HdivSpace(B.function_space)
+    geometry = space.geometry
+    rule = geometry.rule(2 * space.degree + 4)
+    wanted = Coefficient(exact, "The exact field", geometry.dim, geometry, rule.points).evaluate(
+        np.arange(geometry.num_cells), t
+    )
+    error = space.values(rule).everywhere(space.dofs.read(B)) - wanted
+    top, bottom = (total(space.comm, rule.integrate(v**2)) for v in (error[:, components], wanted))
+    return (top / bottom) ** 0.5
+
+
+def divergence_figures(*histories: Mapping[str, np.ndarray], prefix: str = "") -> list[Figure]:
+    """The largest relative divergence of each field in any cell at any recorded step."""
+    keys = [key for key in histories[0] if key.startswith("relative_div_")]
+    worst = {key: max(history[key].max() for history in histories) for key in keys}
+    return [
+        Figure.below(f"{prefix}relative div {key[-1]}", value, 1e-10)
+        for key, value in worst.items()
+    ]
+
+
+def growth_rate(history: Mapping[str, np.ndarray]) -> float:
+    """That of the field between the last two records."""
+    energy, t = history["magnetic_energy"], history["t"]
+    return float(np.log(energy[-1] / energy[-2]) / (2 * (t[-1] - t[-2])))

@@ -1,0 +1,1 @@
+"""What users call on functions. Nothing here knows of time."""

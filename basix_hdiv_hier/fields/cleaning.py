@@ -1,0 +1,227 @@
+"""Remove the divergence of a field."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from ..elements.basis import DIVERGENCE_BUBBLE, INTERIOR
+from ..elements.catalogue import basis_of, paper_bubble_in
+from ..errors import NetFluxError
+from ..operators.checks import check_finite, space_of
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, norm
+from .flux_balance import FluxBalance
+from .solenoidal import SolenoidalMass
+
+
+@dataclasses.dataclass(frozen=True)
+class CleaningReport:
+    """What a cleaning did. Norms are those of L2 over the whole mesh.
+
+    Attributes:
+        method: The method used.
+        divergence_before: The norm of div B before.
+        divergence_after: The norm of div B after.
+        change: The norm of the change to B.
+        relative_change: That, over the norm of B before.
+        net_flux: The largest net flux out of a connected piece before. All methods but "single"
+            take it out of the boundary's flux.
+    """
+
+    method: str
+    divergence_before: float
+    divergence_after: float
+    change: float
+    relative_change: float
+    net_flux: float
+
+    def __str__(self) -> str:
+        return (
+            f"|div| {self.divergence_before:.2e} -> {self.divergence_after:.2e}, change "
+            f"{self.change:.2e} ({self.relative_change:.2e} of the field), net flux "
+            f"{self.net_flux:.2e}"
+        )
+
+
+def _by_parts(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a real map to real or complex values."""
+    if np.iscomplexobj(values):
+        return function(values.real.copy()) + 1j * function(values.imag.copy())
+    return function(values)
+
+
+class Cleaning:
+    """The corrections of each method, from and to reference coefficients."""
+
+    def __init__(self, space: HdivSpace, balance: FluxBalance | None = None):
+        self.space, self.balance = space, balance or FluxBalance(space.geometry)
+        split = basis_of(space.split_spec)
+        self._carriers = split.where(lambda f: f.group == DIVERGENCE_BUBBLE)
+        self._to_split = self._from_split = None
+        if not space.is_split:
+            self._to_split, self._from_split = space.to_split, space.from_split
+
+    def fluxes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The outward flux through each facet."""
+        split = coefficients if self._to_split is None else coefficients @ self._to_split
+        return split[:, self.space.flux_functions] * self.space.flux_signs
+
+    def bubbles(self, coefficients: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Balance the fluxes, and cancel the bubbles that carry divergence."""
+        split = coefficients if self._to_split is None else coefficients @ self._to_split
+        change = -split * self._carriers
+        fluxes = split[:, self.space.flux_functions] * self.space.flux_signs
+        balanced = _by_parts(lambda part: self.balance.correction(part, shares), fluxes)
+        change[:, self.space.flux_functions] = balanced * self.space.flux_signs
+        return change if self._from_split is None else change @ self._from_split
+
+    @functools.cached_property
+    def paper_bubble(self) -> np.ndarray:
+        space = self.space
+        return paper_bubble_in(space.spec, space.fields) * (space.facet_of == INTERIOR)
+
+    def single(self, coefficients: np.ndarray) -> np.ndarray:
+        """The multiple of one bubble, in each cell, that leaves the least divergence."""
+        space, bubble = self.space, self.paper_bubble
+        table = space.divergences(space.rule).table[0]
+        weighted = table @ bubble * space.rule.weights / space.rule.measure[:, 0]
+        amounts = (weighted * (coefficients @ table.T)).sum(axis=1) / (weighted @ (table @ bubble))
+        return -np.outer(amounts, bubble)
+
+    @functools.cached_property
+    def _projection(self) -> Callable[[np.ndarray], np.ndarray]:
+        space, reduced = self.space, self.space.companion(solenoidal=True)
+        embedding = reduced.conversion_to(space)
+        inverse = SolenoidalMass(reduced, space.geometry.facets.exterior)
+
+        def project(coefficients: np.ndarray) -> np.ndarray:
+            load = reduced.dofs.owned.scatter(space.mass.on_cells(coefficients) @ embedding.T)
+            return reduced.dofs.owned.gather(inverse(load)) @ embedding
+
+        return project
+
+    def nearest(self, difference: np.ndarray) -> np.ndarray:
+        """The L2 projection onto solenoidal fields with no flux through the boundary."""
+        return _by_parts(self._projection, difference)
+
+    def check_net_flux(self, coefficients: np.ndarray, tolerance: float | None) -> None:
+        """Raise if the net flux of a piece is more than interpolation explains."""
+        space, facets = self.space, self.space.geometry.facets
+        net = _by_parts(self.balance.net_fluxes, self.fluxes(coefficients))
+        area = facets.piece_sums((self.balance.areas * facets.exterior).sum(axis=1))
+        volume = facets.piece_sums(space.geometry.volumes)
+        scale = area * np.sqrt(facets.piece_sums(space.squared_norms(coefficients)) / volume)
+        limit = np.full(len(net), tolerance)
+        if tolerance is None:
+            sizes = facets.piece_sums(space.geometry.volumes**2) / volume**2
+            floor = max(1e-6, 1e3 * float(np.finfo(space.V.mesh.geometry.x.dtype).eps))
+            limit = np.clip(
+                0.5 * sizes ** ((space.spec.degree + 1) / space.geometry.dim), floor, 0.05
+            )
+        for piece in np.flatnonzero(
+            (scale > 0) & (np.abs(net) / np.where(scale > 0, scale, 1) > limit)
+        ):
+            where = (
+                "the mesh" if len(net) == 1 else f"one of the mesh's {len(net)} connected pieces"
+            )
+            error = NetFluxError(
+                f"The field has a net flux of {net[piece]:.6g} out of {where}, so no solenoidal "
+                f"field has its boundary values. That is {abs(net[piece]) / scale[piece]:.1e} of "
+                f"rms(B) times the boundary's area, and up to {limit[piece]:.1e} is absorbed. "
+                "Correct the data, or spread the flux over the boundary with "
+                "clean_divergence(B, net_flux='spread')."
+            )
+            error.flux = net[piece].item()
+            raise error
+
+    def cleaned(
+        self,
+        x: np.ndarray,
+        method: str = "bubbles",
+        tolerance: float | None = None,
+        spread: bool = False,
+    ) -> np.ndarray:
+        """A cleaned copy of a field's owned coefficients."""
+        dofs = self.space.dofs
+        x = x.astype(np.result_type(x, np.float64))
+        before = dofs.owned.gather(x)
+        self.check_net_flux(before, np.inf if spread or method == "single" else tolerance)
+        if method == "single":
+            x += dofs.join(self.single(before))
+        else:
+            x += dofs.join(self.bubbles(before, self.balance.areas if spread else None))
+            if method == "l2":
+                x += dofs.join(self.nearest(before - dofs.owned.gather(x)))
+            if method == "l2" or not self.space.is_split:  # Mop up the first pass's rounding.
+                x += dofs.join(self.bubbles(dofs.owned.gather(x)))
+        return x
+
+    def report(self, method: str, before: np.ndarray, after: np.ndarray) -> CleaningReport:
+        space = self.space
+        old, new = (norm(space.comm, space.divergence_norms(c)) for c in (before, after))
+        change, size = space.norm(after - before), space.norm(before)
+        net = float(np.abs(_by_parts(self.balance.net_fluxes, self.fluxes(before))).max())
+        return CleaningReport(method, old, new, change, change / size if size else 0.0, net)
+
+
+class DivergenceCleaner:
+    """Cleans fields of one space, keeping the set-up between calls.
+
+    Args:
+        V: A space of one of our conforming elements, or of stock RT or BDM.
+        method: "bubbles" balances each cell's net flux and cancels the rest of the divergence with
+            the cell's bubbles. "l2" gives the nearest solenoidal field with the same normal flux on
+            the boundary. "single" is the paper's one bubble, fitted by least squares, and leaves
+            most of the divergence.
+        net_flux: What to do with a net flux out of a connected piece of the mesh: "raise", or
+            "spread" it evenly over the piece's boundary.
+        flux_tolerance: The net flux, as a fraction of rms(B) times the boundary's area, that is
+            absorbed rather than raised. The default is the size of an interpolation error.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        method: str = "bubbles",
+        *,
+        net_flux: str = "raise",
+        flux_tolerance: float | None = None,
+    ):
+        if method not in ("bubbles", "l2", "single"):
+            raise ValueError(f"method must be 'bubbles', 'l2' or 'single', not {method!r}.")
+        if net_flux not in ("raise", "spread"):
+            raise ValueError(f"net_flux must be 'raise' or 'spread', not {net_flux!r}.")
+        if flux_tolerance is not None and not flux_tolerance >= 0:
+            raise ValueError(f"flux_tolerance must not be negative, but it is {flux_tolerance}.")
+        self._method, self._spread = method, net_flux == "spread"
+        self._tolerance, self._cleaning = flux_tolerance, Cleaning(HdivSpace(V))
+        if method == "single":
+            _ = self._cleaning.paper_bubble  # Refuses an element without one now.
+
+    def __call__(self, B: fem.Function) -> CleaningReport:
+        """Clean a field in place."""
+        space, V = self._cleaning.space, space_of(B)
+        same = V.mesh is space.V.mesh and V.ufl_element() == space.V.ufl_element()
+        if anywhere(space.comm, not (same and np.array_equal(V.dofmap.list, space.V.dofmap.list))):
+            raise ValueError("The field is not in the space that this cleaner was made for.")
+        check_finite(B, "The field")
+        before, given = space.dofs.read(B), B.x.array[: space.dofs.size]
+        x = self._cleaning.cleaned(given, self._method, self._tolerance, self._spread)
+        space.dofs.write(B, x)
+        return self._cleaning.report(self._method, before, space.dofs.read(B))
+
+
+def clean_divergence(
+    B: fem.Function,
+    method: str = "bubbles",
+    *,
+    net_flux: str = "raise",
+    flux_tolerance: float | None = None,
+) -> CleaningReport:
+    """Make a field solenoidal, in place. The arguments are those of `DivergenceCleaner`."""
+    return DivergenceCleaner(space_of(B), method, net_flux=net_flux, flux_tolerance=flux_tolerance)(
+        B
+    )

@@ -1,0 +1,149 @@
+"""The solenoidal fields of a split space: projection onto them, and those that are no curl."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..elements.spec import Spec
+from ..elements.ufl_element import from_spec
+from ..linalg.hierarchical import curl_inverse, hdiv_inverse, zero_net_flux
+from ..linalg.linear_solvers import Krylov
+from ..operators.curl_space import CurlSpace
+from ..operators.forms import Form, Term
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, norm, total
+
+
+class SolenoidalMass:
+    """Inverts the mass matrix on the solenoidal fields with no flux through `closed` facets.
+
+    Args:
+        space: A split space without divergence bubbles.
+        closed: `[cell, facet]`.
+    """
+
+    def __init__(self, space: HdivSpace, closed: np.ndarray):
+        self._space, self._free = space, ~space.on_facets(closed)
+        exact, constraint = space.geometry.dim == 2, zero_net_flux(space, closed)
+        self._inverse = hdiv_inverse(space, space.mass, self._free, constraint, exact, {})
+        options = {
+            "ksp_type": "gmres",
+            "ksp_gmres_restart": 60,
+            "ksp_rtol": 1e-12,
+            "ksp_max_it": 2000,
+        }
+        self._krylov = Krylov(space.comm, space.dofs.size, "The L2 projection", options)
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        # The load may be a gradient, and then the result is rounding alone.
+        floor = 1e-14 * norm(self._space.comm, load * self._free) / self._space.mass_scale
+        return self._krylov.solve(self._space.mass, self._inverse, load, floor)
+
+
+def _orthonormalised(
+    space: HdivSpace, x: np.ndarray, others: list[np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """x made L2-orthonormal to orthonormal fields, and the norm that it had left."""
+    for _ in range(2):
+        image = space.mass(x)
+        x = x - sum(total(space.comm, image @ other) * other for other in others)
+    size = abs(total(space.comm, x @ space.mass(x))) ** 0.5
+    return x / (size or 1.0), size
+
+
+def _lowest_harmonic(space: HdivSpace, closed: np.ndarray) -> list[np.ndarray]:
+    """An orthonormal basis of the solenoidal fields of RT 1 that are orthogonal to all curls."""
+    curl_space, rule, comm = CurlSpace(space), space.rule, space.comm
+    values, curls, measure = curl_space.values(rule), curl_space.curls(rule), rule.measure[:, None]
+    shift = 1e-5 / float(np.sum(np.subtract(*space.geometry.bounds()) ** 2))
+    terms = [Term(curls, measure, curls).folded(), Term(values, shift * measure, values).folded()]
+    form = Form(curl_space.dofs, curl_space.dofs, terms)
+    potential = curl_inverse(curl_space, form, ~curl_space.on_facets(closed), True, {})
+    project = hdiv_inverse(
+        space, space.mass, ~space.on_facets(closed), zero_net_flux(space, closed), True, {}
+    )
+    rng = np.random.default_rng(comm.rank)
+    found: list[np.ndarray] = []
+    while True:
+        start = rng.normal(size=space.dofs.size)
+        x = project(space.mass(start))
+        for _ in range(4):  # Each pass leaves a millionth of the curl, because of the shift.
+            x = x - curl_space.curl_of(potential(curl_space.curl_transpose(space.mass(x))))
+        x, size = _orthonormalised(space, project(space.mass(x)), found)
+        if size <= 1e-9 * _orthonormalised(space, start, [])[1]:
+            return found
+        found.append(x)
+
+
+def _not_uniform(space: HdivSpace, fields: list[np.ndarray]) -> np.ndarray:
+    """The combinations of orthonormal fields that are orthogonal to the uniform ones among them."""
+    values = space.values(space.rule)
+    samples = [values.everywhere(space.dofs.owned.gather(x)) for x in fields]
+    local = np.array(
+        [(v * space.rule.measure * space.rule.weights).sum(axis=(0, 2)) for v in samples]
+    )
+    integrals = space.comm.allreduce(local)
+    uniformity, combinations = np.linalg.eigh(integrals @ integrals.T / space.geometry.volume)
+    return space.comm.bcast(combinations[:, uniformity < 1 - 1e-12].T) @ np.array(fields)
+
+
+def _raised(
+    space: HdivSpace, closed: np.ndarray, lowest: HdivSpace, seeds: np.ndarray
+) -> list[np.ndarray]:
+    """The harmonic fields of a space that go with some of the lowest order."""
+    if len(seeds) == 0:
+        return []
+    project = SolenoidalMass(space, closed)
+    fields: list[np.ndarray] = []
+    for seed in seeds:
+        # As a functional of the facets' fluxes, this vanishes on curls of every degree.
+        load = np.zeros(space.dofs.dofmap.shape)
+        load[:, space.flux_functions] = lowest.mass.on_cells(lowest.dofs.owned.gather(seed))
+        fields.append(_orthonormalised(space, project(space.dofs.owned.scatter(load)), fields)[0])
+    return fields
+
+
+def _plainly_none(space: HdivSpace, closed: np.ndarray) -> bool:
+    """Whether the search can be spared: on a flat periodic box, or in 2-D with no hole."""
+    geometry, comm, exterior = space.geometry, space.comm, space.geometry.facets.exterior
+    if not anywhere(comm, exterior.any()):
+        return geometry.affine
+    mixed = anywhere(comm, closed.any()) and anywhere(comm, (exterior & ~closed).any())
+    if geometry.dim == 3 or mixed:
+        return False
+    vertices, edges, cells = (geometry.mesh.topology.index_map(d).size_global for d in range(3))
+    return vertices - edges + cells == geometry.facets.pieces[0] == 1
+
+
+class HarmonicFields:
+    """The solenoidal fields that are orthogonal to all curls, apart from uniform ones.
+
+    There is one for each flux that the topology traps, such as that around a hole, and a field's
+    part along them changes only if that flux does.
+
+    Args:
+        space: A split space without divergence bubbles.
+        closed: `[cell, facet]`, where fields have no flux and potentials no tangential part.
+    """
+
+    def __init__(self, space: HdivSpace, closed: np.ndarray):
+        self._comm, geometry = space.comm, space.geometry
+        fields: list[np.ndarray] = []
+        if not _plainly_none(space, closed):
+            element = from_spec(Spec.split("RT", geometry.cell, 1))
+            lowest = HdivSpace(fem.functionspace(geometry.mesh, element), geometry)
+            found = _lowest_harmonic(lowest, closed)
+            if found:
+                fields = _raised(space, closed, lowest, _not_uniform(lowest, found))
+        self.count = len(fields)
+        self._fields = np.reshape(fields, (self.count, space.dofs.size))
+        self._images = np.reshape([space.mass(x) for x in fields], self._fields.shape)
+
+    def removed_from(self, x: np.ndarray) -> np.ndarray:
+        """A field without its harmonic part."""
+        return x - self._comm.allreduce(self._images @ x) @ self._fields if self.count else x
+
+    def blind(self, functional: np.ndarray) -> np.ndarray:
+        """The functional that agrees with this one on curls and vanishes on harmonic fields."""
+        if not self.count:
+            return functional
+        return functional - self._comm.allreduce(self._fields @ functional) @ self._images

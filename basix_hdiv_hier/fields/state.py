@@ -1,0 +1,157 @@
+"""A user's field as the solvers hold it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..meshes.facet_rule import FacetRule
+from ..operators.checks import check_finite, check_real_double, own_spec, space_of
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, largest, total
+from .cleaning import Cleaning, CleaningReport
+
+
+class Field:
+    """A solver's copy of a field, in the split basis without its divergence bubbles.
+
+    Args:
+        function: The user's function, which only `publish` changes.
+        name: Its name in errors and files.
+        user: The solver's name, for errors.
+        constrained: If not, the divergence bubbles stay.
+        beside: Another field on the same mesh, to share the geometry with.
+
+    Attributes:
+        given: The user's space.
+        space: The solver's space.
+        x: The owned coefficients in `space`.
+    """
+
+    def __init__(
+        self,
+        function: fem.Function,
+        name: str,
+        user: str,
+        constrained: bool = True,
+        beside: "Field | None" = None,
+    ):
+        V = space_of(function)
+        own_spec(V, user)
+        check_real_double(user, function.x.array, V.mesh.geometry.x)
+        check_finite(function, name)
+        self.function, self.name, self.constrained = function, name, constrained
+        self.given: HdivSpace = HdivSpace(V, beside.given.geometry if beside else None)
+        self.space = self.given.companion(constrained or self.given.spec.solenoidal)
+        self.cleaning: Cleaning = Cleaning(self.given, beside.cleaning.balance if beside else None)
+        self._inward, self._outward = (
+            self.given.conversion_to(self.space),
+            self.space.conversion_to(self.given),
+        )
+        self._fluxes = self.space.dofs.select(columns=self.space.flux_functions)
+        self.x = self._published = np.zeros(0)
+
+    def adopt(self, coefficients: np.ndarray) -> np.ndarray:
+        """The solver's vector for reference coefficients in the user's basis."""
+        return self.space.dofs.join(coefficients @ self._inward)
+
+    def cleaned(self, sealed: bool) -> tuple[np.ndarray, CleaningReport]:
+        """The solver's vector for the user's function, made solenoidal.
+
+        Args:
+            sealed: Also remove the flux through the boundary, which must be small.
+        """
+        check_finite(self.function, self.name)
+        given = self.given
+        x = self.function.x.array[: given.dofs.size]
+        before = given.dofs.owned.gather(x)
+        if sealed:
+            self._check_sealed(before)
+            x = x * ~given.on_facets(given.geometry.facets.exterior)
+        after = given.dofs.owned.gather(self.cleaning.cleaned(x))
+        return self.adopt(after), self.cleaning.report("bubbles", before, after)
+
+    def _check_sealed(self, coefficients: np.ndarray) -> None:
+        geometry, comm = self.given.geometry, self.given.comm
+        exterior = geometry.facets.exterior
+        through = total(comm, np.abs(self.cleaning.fluxes(coefficients)) * exterior)
+        scale = (
+            total(comm, self.cleaning.balance.areas * exterior)
+            * self.given.norm(coefficients)
+            / geometry.volume**0.5
+        )
+        if through > 0.1 * scale:
+            raise ValueError(
+                f"{self.name} flows through the walls, which are closed: the mean of "
+                f"|{self.name} . n| there is {through / scale:.2f} of rms({self.name})."
+            )
+
+    def edited(self) -> bool:
+        """Whether the user has changed the function since `publish`."""
+        current = self.function.x.array[: self.given.dofs.size]
+        return anywhere(self.given.comm, not np.array_equal(current, self._published))
+
+    def publish(self, x: np.ndarray) -> None:
+        """Make x the state, and write it to the user's function."""
+        self.x, dofs = x, self.given.dofs
+        if self.space is not self.given:
+            x = dofs.join(self.space.dofs.owned.gather(x) @ self._outward)
+        if self.constrained and not self.given.is_split:
+            # The paper's basis magnifies the rounding of that change.
+            x = x + dofs.join(self.cleaning.bubbles(dofs.owned.gather(x)))
+        dofs.write(self.function, x)
+        self._published = self.function.x.array[: dofs.size].copy()
+
+    def fluxes(self, x: np.ndarray) -> np.ndarray:
+        """The outward fluxes, `[cell, facet]`."""
+        return self._fluxes.gather(x) * self.space.flux_signs
+
+    def balanced(self, x: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        """x with no net flux out of any cell.
+
+        This keeps rounding from building up, which would show once a field has decayed.
+        """
+        balance, facets, fluxes = self.cleaning.balance, self.space.geometry.facets, self.fluxes(x)
+        if balance.imbalance(fluxes.sum(axis=1), self.space.dofs.owned.gather(x)) <= 1e-13:
+            return x
+        openings = balance.areas * (facets.exterior & ~closed)
+        is_open = facets.piece_sums(openings.sum(axis=1))[facets.pieces[1], None] > 0
+        change = np.zeros(self.space.dofs.dofmap.shape)
+        correction = balance.correction(fluxes, np.where(is_open, openings, np.abs(fluxes)))
+        change[:, self.space.flux_functions] = correction * self.space.flux_signs
+        return x + self.space.dofs.join(change)
+
+    def measure(self) -> tuple[float, float, float]:
+        """The user's function's energy, largest cell divergence, and largest relative one.
+
+        The last is h rms(div) in a cell, over the field's rms in the mesh.
+        """
+        given, geometry = self.given, self.given.geometry
+        coefficients = given.dofs.read(self.function)
+        divergences, size = given.divergence_norms(coefficients), given.norm(coefficients)
+        scaled = divergences * geometry.volumes ** (1 / geometry.dim - 0.5)
+        relative = largest(given.comm, scaled) / (size / geometry.volume**0.5) if size else 0.0
+        return size**2 / 2, largest(given.comm, divergences), relative
+
+    def flux(
+        self, tags: MeshTags | None, tag: int | Iterable[int], direction: npt.ArrayLike | None
+    ) -> float:
+        """The user's function's flux through tagged facets, outward or towards `direction`."""
+        geometry, facets = self.given.geometry, self.given.geometry.facets
+        chosen = facets.with_tag(tags, tag)
+        fluxes = self.cleaning.fluxes(self.given.dofs.read(self.function)) * chosen
+        if direction is None:
+            if anywhere(geometry.comm, (chosen & ~facets.exterior).any()):
+                raise ValueError(f"Tag {tag!r} marks interior facets, so flux needs a direction.")
+            return total(geometry.comm, fluxes)
+        if np.shape(direction) != (geometry.dim,):
+            raise ValueError(f"direction must be a vector with {geometry.dim} components.")
+        towards = np.asarray(direction, dtype=float)
+        side = towards @ FacetRule(geometry, 0).normal
+        if anywhere(
+            geometry.comm, not (np.abs(side[chosen]) > 1e-10 * np.linalg.norm(towards)).all()
+        ):
+            raise ValueError(f"direction is tangent to a facet with tag {tag!r}.")
+        return total(geometry.comm, fluxes * np.sign(side) * np.where(facets.exterior, 1, 0.5))

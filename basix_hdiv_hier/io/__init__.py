@@ -1,0 +1,1 @@
+"""Checkpoints, ParaView files, tables and pictures. Nothing here knows which equations."""

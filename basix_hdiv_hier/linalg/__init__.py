@@ -1,0 +1,1 @@
+"""Krylov methods, factorisations, condensation and BDDC. Nothing here knows the physics."""

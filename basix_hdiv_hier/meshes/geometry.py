@@ -1,0 +1,169 @@
+"""The map from the reference cell, evaluated for all cells at once.
+
+Pointwise matrices are `[cell, row, column, point]`. On an affine mesh the last axis has length
+one, which is what selects the fast paths.
+"""
+
+import functools
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..elements import reference
+from ..parallel import anywhere, total
+from .facets import Facets
+
+#: Basix's rules on a triangle are symmetric up to this degree, so both cells of a face agree.
+MAX_QUADRATURE_DEGREE = 30
+
+
+def cross(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The cross product of `[cell, component, point]` arrays; one component means z."""
+    if u.shape[1] == 3:
+        pairs = (1, 2), (2, 0), (0, 1)
+        return np.stack([u[:, a] * v[:, b] - u[:, b] * v[:, a] for a, b in pairs], axis=1)
+    if v.shape[1] == 2:
+        return u[:, :1] * v[:, 1:] - u[:, 1:] * v[:, :1]
+    return np.stack([u[:, 1] * v[:, 0], -u[:, 0] * v[:, 0]], axis=1)
+
+
+def dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The dot product of `[cell, component, point]` arrays, as `[cell, 1, point]`."""
+    return np.einsum("caq,caq->cq", u, v)[:, None]
+
+
+class Geometry:
+    """The nodes of a mesh's owned and ghost cells, in double precision."""
+
+    def __init__(self, mesh: Mesh):
+        self.mesh, self.comm = mesh, mesh.comm
+        self.cell, self.dim = mesh.topology.cell_name(), mesh.topology.dim
+        self.num_cells = mesh.topology.index_map(self.dim).size_local
+        self.nodes = mesh.geometry.x[:, : self.dim][mesh.geometry.dofmaps[0]].astype(np.float64)
+        given = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._element = basix.create_element(
+            given.family, given.cell_type, given.degree, given.lagrange_variant, given.dpc_variant
+        )
+        self.affine = False
+        jacobian = self.derivatives(self._element.points, slice(None))
+        spread = np.abs(jacobian - jacobian[..., :1]).max(axis=(1, 2, 3))
+        rounding = 50 * np.finfo(mesh.geometry.x.dtype).eps * np.abs(self.nodes).max(axis=(1, 2))
+        self.affine = not anywhere(self.comm, (spread > given.degree**2 * rounding).any())
+        points = reference.quadrature(self.cell, 2 * given.degree)[0]
+        det = _adjugate(self.derivatives(points, slice(self.num_cells)))[1]
+        if anywhere(self.comm, not (det * det[:, :1] > 0).all()):
+            raise ValueError("The mesh has a flat or tangled cell: det J is not of one sign in it.")
+        #: The sign of det J in each owned cell.
+        self.orientation = np.sign(det[:, 0])
+
+    def coordinates(self, points: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+        """Physical points, `[cell, direction, point]`."""
+        return self.nodes[cells].transpose(0, 2, 1) @ self._element.tabulate(0, points)[0, ..., 0].T
+
+    def derivatives(
+        self, points: np.ndarray, cells: np.ndarray | slice, order: int = 1
+    ) -> np.ndarray:
+        """J as `[cell, a, b, point]`; for order 2 its derivative, `[cell, a, b, m, point]`."""
+        points = np.ascontiguousarray(points[:1] if self.affine else points, dtype=np.float64)
+        axes = np.eye(self.dim, dtype=int)
+        powers = axes if order == 1 else axes[:, None] + axes[None, :]
+        rows = np.apply_along_axis(lambda p: basix.index(*p), -1, powers)
+        table = self._element.tabulate(order, points)[rows, ..., 0]
+        nodes = self.nodes[cells]
+        return np.tensordot(nodes - nodes[:, :1], table, (1, -1))
+
+    def rule(self, degree: int) -> "CellRule":
+        """A quadrature rule for integrands of this degree, raised a little on bent cells."""
+        return CellRule(self, *reference.quadrature(self.cell, self.raised(degree)))
+
+    def raised(self, degree: int) -> int:
+        return min(degree if self.affine else degree + 2, MAX_QUADRATURE_DEGREE)
+
+    @functools.cached_property
+    def facets(self) -> Facets:
+        return Facets(self.mesh)
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """The volume of each owned cell."""
+        rule = self.rule(self.dim * self._element.degree)
+        return rule.integrate(1.0)
+
+    @functools.cached_property
+    def volume(self) -> float:
+        return total(self.comm, self.volumes)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the box around the whole mesh."""
+        low, high = self.nodes.min(axis=(0, 1)), self.nodes.max(axis=(0, 1))
+        self.comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
+        self.comm.Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
+        return low, high
+
+
+def _adjugate(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """det J times the inverse of J, and det J."""
+    columns = [jacobian[:, :, b] for b in range(jacobian.shape[2])]
+    if len(columns) == 3:
+        rows = [cross(columns[b - 2], columns[b - 1]) for b in range(3)]
+    else:
+        z = np.ones_like(columns[0][:, :1])
+        rows = [cross(columns[1], z), -cross(columns[0], z)]
+    return np.stack(rows, axis=1), dot(rows[0], columns[0])[:, 0]
+
+
+class Points:
+    """The same reference points in a set of cells.
+
+    Attributes:
+        cells: The cells covered; owned ones come first.
+        owned: The slice of those that are owned.
+    """
+
+    def __init__(
+        self, geometry: Geometry, points: np.ndarray, cells: np.ndarray | slice | None = None
+    ):
+        self.geometry, self.points = geometry, np.ascontiguousarray(points, dtype=np.float64)
+        self.cells = slice(geometry.num_cells) if cells is None else cells
+        self.owned = slice(geometry.num_cells)
+        self.jacobian = geometry.derivatives(self.points, self.cells)
+        adjugate, self.det = _adjugate(self.jacobian)
+        self.inverse = adjugate / self.det[:, None, None]
+        self.weights = np.ones(len(points))
+
+    @functools.cached_property
+    def piola(self) -> np.ndarray:
+        """The contravariant Piola map, J / det J."""
+        return self.jacobian / self.det[:, None, None]
+
+    def gradient_map(self) -> np.ndarray:
+        """`[cell, a, k, input, point]` giving d v_a / d x_k for a Piola-mapped field.
+
+        The inputs are the reference derivatives (m, b), followed on bent cells by the values.
+        """
+        direct = np.einsum("cabq,cmkq->cakmbq", self.piola, self.inverse)
+        direct = direct.reshape(*direct.shape[:3], self.geometry.dim**2, direct.shape[-1])
+        if self.geometry.affine:
+            return direct
+        second = self.geometry.derivatives(self.points, self.cells, order=2)
+        log_det = np.einsum("cbaq,cabmq->cmq", self.inverse, second)
+        piola = (
+            second / self.det[:, None, None, None]
+            - self.piola[:, :, :, None] * log_det[:, None, None]
+        )
+        return np.concatenate([direct, np.einsum("cabmq,cmkq->cakbq", piola, self.inverse)], axis=3)
+
+
+class CellRule(Points):
+    """A quadrature rule in the owned cells. `measure[cell, 1, point]` is |det J|."""
+
+    def __init__(self, geometry: Geometry, points: np.ndarray, weights: np.ndarray):
+        super().__init__(geometry, points)
+        self.weights, self.measure = weights, np.abs(self.det)[:, None]
+
+    def integrate(self, values: np.ndarray | float) -> np.ndarray:
+        """Each cell's integral of `[cell, 1, point]` values."""
+        return (values * self.measure * self.weights).sum(axis=(1, 2))

@@ -1,0 +1,1 @@
+"""Forms as a restriction, a basis and a pointwise function. Nothing here solves."""

@@ -1,0 +1,244 @@
+"""Users' coefficients, evaluated at points in many cells."""
+
+import inspect
+import numbers
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..meshes.geometry import Geometry
+from ..meshes.halo import Halo
+from ..meshes.tags import tagged
+from ..parallel import anywhere, collective, largest
+
+
+def _takes_time(function: Any) -> bool:
+    """Whether a callable needs a second argument, or names one `t`."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        return False
+    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    return parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"
+
+
+class Coefficient:
+    """A number, vector, `Constant`, `Function`, UFL expression, or callable f(x) or f(x, t).
+
+    Args:
+        value: The coefficient. None and 0 are zero of any shape.
+        name: What errors call it.
+        size: Its number of components.
+        geometry: The mesh.
+        points: The reference points where it is wanted.
+        dtype: The scalar type of its values.
+    """
+
+    def __init__(
+        self,
+        value: Any,
+        name: str,
+        size: int,
+        geometry: Geometry,
+        points: np.ndarray,
+        dtype: Any = np.float64,
+    ):
+        self.name, self.size, self.geometry, self.points = name, size, geometry, points
+        self._dtype, self._timed = np.dtype(dtype), False
+        self._inputs: list[Any] = []
+        self._expression: fem.Expression | None = None
+        if isinstance(value, (list, tuple)) and any(
+            isinstance(v, ufl.core.expr.Expr) for v in value
+        ):
+            value = ufl.as_vector(value)
+        if isinstance(value, ufl.core.expr.Expr):
+            value = self._prepare_ufl(value)
+        elif callable(value):
+            self._timed = _takes_time(value)
+        elif value is None or (isinstance(value, numbers.Number) and value == 0):
+            value = np.zeros(size)
+        self._value = value
+
+    def _shape_error(self, shape: tuple[int, ...]) -> ValueError:
+        wanted = "a scalar" if self.size == 1 else f"a vector with {self.size} components"
+        return ValueError(f"{self.name} must be {wanted}, but its shape is {shape}.")
+
+    def _prepare_ufl(self, value: Any) -> Any:
+        mesh = self.geometry.mesh
+        if value.ufl_shape not in ([(), (1,)] if self.size == 1 else [(self.size,)]):
+            raise self._shape_error(value.ufl_shape)
+        domains = ufl.domain.extract_domains(value)
+        if not domains:
+            return [part((0.0,) * 3) for part in (value if value.ufl_shape else [value])]
+        if any(domain != mesh.ufl_domain() for domain in domains):
+            raise ValueError(f"{self.name} is defined on another mesh.")
+        self._inputs = [
+            *ufl.algorithms.extract_coefficients(value),
+            *ufl.algorithms.analysis.extract_constants(value),
+        ]
+        if not isinstance(value, fem.Constant):
+            scalar = np.result_type(mesh.geometry.x.dtype, *(a.dtype for a in self._arrays()))
+            if self._dtype.kind == "c":
+                scalar = np.result_type(scalar, np.complex64)
+            points = self.points.astype(mesh.geometry.x.dtype)
+            self._expression = fem.Expression(value, points, mesh.comm, dtype=scalar)
+        return value
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [i.value if isinstance(i, fem.Constant) else i.x.array for i in self._inputs]
+
+    def state(self, t: float) -> np.ndarray:
+        """Numbers that change whenever the coefficient can have."""
+        return np.concatenate([[t if self._timed else 0.0], *map(np.ravel, self._arrays())])
+
+    def evaluate(
+        self,
+        cells: np.ndarray,
+        t: float = 0.0,
+        x: np.ndarray | None = None,
+        where: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """`[cell, component, point]`; the last axis has length one for a constant.
+
+        This does not communicate, so callers wrap it in `collective`.
+
+        Args:
+            cells: Local cells.
+            t: The time.
+            x: What `positions` returned for these cells, if the caller kept it.
+            where: `[cell, point]`; elsewhere the values are zero and need not exist.
+        """
+        shape = len(cells), self.size, len(self.points)
+        if self._expression is not None:
+            values = self._expression.eval(self.geometry.mesh, cells.astype(np.int32))
+            values = values.reshape(shape[0], shape[2], self.size).transpose(0, 2, 1)
+        elif isinstance(self._value, fem.Constant) or not callable(self._value):
+            constant = self._numbers(getattr(self._value, "value", self._value))
+            if constant.shape not in ([(), (1,)] if self.size == 1 else [(self.size,)]):
+                raise self._shape_error(constant.shape)
+            values = np.tile(constant.reshape(1, -1, 1), (len(cells), 1, 1))
+        else:
+            flat = self._call(self.positions(cells, where) if x is None else x, t)
+            if where is None:
+                values = flat.reshape(self.size, len(cells), shape[2]).transpose(1, 0, 2)
+            else:
+                values = np.zeros(shape, flat.dtype)
+                values.transpose(1, 0, 2)[:, where] = flat
+        if where is not None:
+            values = np.where(where[:, None], values, 0)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{self.name} contains NaN or infinity.")
+        if np.iscomplexobj(values) and self._dtype.kind != "c":
+            if values.imag.any():
+                raise TypeError(f"{self.name} must be real.")
+            values = values.real
+        return np.ascontiguousarray(values, dtype=np.result_type(self._dtype, np.float64))
+
+    def positions(self, cells: np.ndarray, where: np.ndarray | None = None) -> np.ndarray | None:
+        """The argument `x[3, point]` of a callable; None for other coefficients."""
+        if isinstance(self._value, ufl.core.expr.Expr) or not callable(self._value):
+            return None
+        x = self.geometry.coordinates(self.points, cells).transpose(1, 0, 2)
+        x = x.reshape(len(x), -1) if where is None else x[:, where]
+        x = np.vstack([x, np.zeros((3 - len(x), x.shape[1]))])
+        x.flags.writeable = False
+        return x
+
+    def _numbers(self, value: Any) -> np.ndarray:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{self.name} must be a number, a Constant, a Function, a UFL expression or a "
+                f"callable, not {type(value).__name__}."
+            )
+        return array
+
+    def _call(self, x: Any, t: float) -> np.ndarray:
+        count = x.shape[1]
+        if count == 0:
+            return np.zeros((self.size, 0))
+        result = self._value(x, t) if self._timed else self._value(x)
+        if isinstance(result, (list, tuple)):
+            result = [np.broadcast_to(part, count) for part in result]
+        result = self._numbers(result)
+        if result.shape not in [(self.size, count), *([(), (count,)] if self.size == 1 else [])]:
+            raise self._shape_error(result.shape[:-1])
+        return np.broadcast_to(result, (self.size, count))
+
+
+class Tracked:
+    """A coefficient's `values` in fixed cells, evaluated again only when its inputs change."""
+
+    def __init__(
+        self, coefficient: Coefficient, cells: np.ndarray | slice, where: np.ndarray | None = None
+    ):
+        self._coefficient, self._where = coefficient, where
+        self._comm = coefficient.geometry.comm
+        self._cells = np.arange(len(coefficient.geometry.nodes))[cells]
+        self._x = coefficient.positions(self._cells, where)
+        self._state: np.ndarray = np.zeros(0)
+        self.values: np.ndarray = np.zeros(0)
+        #: Counts the changes of `values` on any rank.
+        self.revision = 0
+
+    def update(self, t: float) -> None:
+        state = self._coefficient.state(t)
+        if not anywhere(self._comm, not np.array_equal(state, self._state)):
+            return
+        with collective(self._comm):
+            values = self._coefficient.evaluate(self._cells, t, self._x, self._where)
+        if self._where is None and (values == values[..., :1]).all():
+            values = values[..., :1].copy()
+        if anywhere(self._comm, not np.array_equal(values, self.values)):
+            self.values, self.revision = values, self.revision + 1
+        self._state = state
+
+
+class Material:
+    """A scalar that is not negative: one coefficient, or one for each cell tag."""
+
+    def __init__(
+        self,
+        value: Any,
+        name: str,
+        geometry: Geometry,
+        points: np.ndarray,
+        cells: slice,
+        cell_tags: Any = None,
+    ):
+        self._name, self._comm = name, geometry.comm
+        everywhere = np.arange(len(geometry.nodes))[cells]
+        regions = [(value, everywhere)]
+        if isinstance(value, dict):
+            halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
+            regions, covered = [], np.zeros(halo.size)
+            for tag, part in value.items():
+                marks = halo.sum_at(tagged(geometry.mesh, cell_tags, geometry.dim, tag), 1.0) > 0
+                regions.append((part, np.flatnonzero(marks[cells])))
+                covered += marks
+            if anywhere(self._comm, (covered != 1).any()):
+                raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
+        self._parts = [
+            (Tracked(Coefficient(part, name, 1, geometry, points), members), members)
+            for part, members in regions
+        ]
+        self._count = len(everywhere)
+        self.values: np.ndarray = np.zeros(0)
+        self.revision, self.largest = 0, 0.0
+
+    def update(self, t: float) -> None:
+        for part, _ in self._parts:
+            part.update(t)
+        revision = sum(part.revision for part, _ in self._parts)
+        if revision == self.revision:
+            return
+        values = np.empty((self._count, 1, max(part.values.shape[2] for part, _ in self._parts)))
+        for part, members in self._parts:
+            values[members] = part.values
+        negative = largest(self._comm, np.minimum(values, 0))
+        if negative > 0:
+            raise ValueError(f"{self._name} must not be negative, but it reaches {-negative:g}.")
+        self.values, self.revision, self.largest = values, revision, largest(self._comm, values)

@@ -1,0 +1,147 @@
+"""Moves between global vectors and each cell's reference coefficients."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..meshes.halo import Halo
+
+
+def _orientation_codes(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate the DOF transformations, which depend on one entity's orientation at a time.
+
+    Returns:
+        The transposed transformation for each of the eight codes, and `[cell, dof]` codes.
+    """
+    element, topology = V.element, V.mesh.topology
+    n, entity_dofs = element.space_dimension, V.ufl_element().entity_dofs
+    if not element.needs_dof_transformations:
+        return np.eye(n)[None], np.zeros(V.dofmap.list.shape, dtype=np.uint8)
+    faces = entity_dofs[2] if topology.dim == 3 else []
+    # DOLFINx packs three bits for each face, then one for each edge.
+    fields = [(3 * f, 7, dofs) for f, dofs in enumerate(faces)]
+    fields += [(3 * len(faces) + e, 1, dofs) for e, dofs in enumerate(entity_dofs[1])]
+    probes = [sum((code & mask) << shift for shift, mask, _ in fields) for code in range(8)]
+    tables = np.tile(np.eye(n, dtype=element.dtype), (8, 1, 1))
+    element.Tt_apply(tables.reshape(-1), np.array(probes, dtype=np.uint32), n)
+    topology.create_entity_permutations()
+    info = topology.get_cell_permutation_info()
+    codes = np.zeros((len(info), n), dtype=np.uint8)
+    for shift, mask, dofs in fields:
+        codes[:, dofs] = ((info >> shift) & mask)[:, None]
+    return _snap(tables.astype(np.float64), 200 * np.finfo(element.dtype).eps), codes
+
+
+def _snap(tables: np.ndarray, tolerance: float) -> np.ndarray:
+    """Make the entries that are 0, 1 or -1 up to rounding exactly so."""
+    whole = np.clip(np.round(tables), -1, 1)
+    return np.where(np.abs(tables - whole) < tolerance, whole, tables)
+
+
+class CellMap:
+    """A sparse map from a vector of owned values to `[cell, coefficient]`, and its transpose."""
+
+    def __init__(self, halo: Halo, matrix: scipy.sparse.csr_array, width: int, shared: bool = True):
+        self.halo, self.matrix, self.width = halo, matrix, width
+        self._transpose, self._shared = matrix.T, shared
+
+    def gather(self, x: np.ndarray) -> np.ndarray:
+        values = self.matrix @ (self.halo.extend(x) if self._shared else x)
+        return values.reshape(-1, self.width)
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """Add the cells' contributions to a linear functional."""
+        local = self._transpose @ values.ravel()
+        return self.halo.reduce(local) if self._shared else local
+
+
+class CellDofs:
+    """A space's degrees of freedom, seen cell by cell with the DOF transformations undone.
+
+    Vectors hold owned values alone. Cell arrays cover the owned cells, unless stated otherwise.
+    """
+
+    def __init__(self, V: fem.FunctionSpace):
+        self.comm = V.mesh.comm
+        self.halo = Halo(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self.size = self.halo.owned
+        self.num_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self._dofmap = V.dofmap.list
+        self.dofmap = self._dofmap[: self.num_cells]
+        self.width = self._dofmap.shape[1]
+        self._tables, self._codes = _orientation_codes(V)
+
+    def select(
+        self,
+        cells: np.ndarray | slice | None = None,
+        columns: np.ndarray | None = None,
+        inverse: bool = False,
+        interior: bool = False,
+    ) -> CellMap:
+        """The map to some coefficients of some cells.
+
+        Args:
+            cells: Local cells; the owned ones by default.
+            columns: Reference coefficients, whole entities at a time; all by default.
+            inverse: Give the map whose `scatter` turns reference coefficients into global ones.
+            interior: The columns belong to owned cells alone, so no rank needs another.
+        """
+        cells = slice(self.num_cells) if cells is None else cells
+        columns = np.arange(self.width) if columns is None else columns
+        tables = self._tables
+        if inverse:
+            tables = _snap(np.linalg.inv(tables).transpose(0, 2, 1), 1e-14)
+        rows = scipy.sparse.csr_array(tables[:, columns].reshape(-1, self.width))
+        dofmap = self._dofmap[cells]
+        picks = self._codes[cells][:, columns] * np.int32(len(columns)) + np.arange(len(columns))
+        local = rows[picks.ravel()]
+        starts = np.arange(len(dofmap)) * self.width
+        per_cell = np.diff(local.indptr[:: len(columns)])
+        indices = dofmap.ravel()[local.indices + np.repeat(starts, per_cell)]
+        shape = local.shape[0], self.size if interior else self.halo.size
+        matrix = scipy.sparse.csr_array((local.data, indices, local.indptr), shape=shape)
+        return CellMap(self.halo, matrix, len(columns), shared=not interior)
+
+    @functools.cached_property
+    def owned(self) -> CellMap:
+        """The map to the owned cells."""
+        return self.select()
+
+    @functools.cached_property
+    def ghosted(self) -> CellMap:
+        """The map to the owned and ghost cells."""
+        return self.owned if len(self._dofmap) == self.num_cells else self.select(slice(None))
+
+    @functools.cached_property
+    def _inverse(self) -> CellMap:
+        return self.select(inverse=True)
+
+    @functools.cached_property
+    def _multiplicity(self) -> np.ndarray:
+        return self.halo.sum_at(self.dofmap, 1.0)[: self.size]
+
+    def join(self, coefficients: np.ndarray) -> np.ndarray:
+        """The vector with these reference coefficients, averaged where cells disagree."""
+        return self._inverse.scatter(coefficients) / np.maximum(self._multiplicity, 1)
+
+    def split(self, functional: np.ndarray) -> np.ndarray:
+        """The transpose of `join`: each cell's share of a functional."""
+        return self._inverse.gather(functional / np.maximum(self._multiplicity, 1))
+
+    def marked(self, flags: np.ndarray) -> np.ndarray:
+        """A mask of the owned entries that any cell flags in `[cell, coefficient]`."""
+        return self.halo.sum_at(self.dofmap, flags)[: self.size] > 0
+
+    def read(self, field: fem.Function) -> np.ndarray:
+        """A function's reference coefficients, in double precision."""
+        owned = field.x.array[: self.size]
+        return self.owned.gather(owned.astype(np.result_type(owned, np.float64)))
+
+    def write(self, field: fem.Function, x: np.ndarray) -> None:
+        """Set a function and its ghosts. Other parts of a mixed function stay as they are."""
+        np.copyto(field.x.array[: self.size], x, where=self._multiplicity > 0, casting="same_kind")
+        field.x.scatter_forward()

@@ -1,0 +1,211 @@
+"""The linear problem that one field solves in each stage, with div = 0 inside it."""
+
+import abc
+import functools
+from collections.abc import Hashable
+
+import numpy as np
+import scipy.sparse
+
+from ..errors import ConvergenceError
+from ..linalg.hierarchical import zero_net_flux
+from ..linalg.linear_solvers import AssembledSolver, Krylov, Operator, Options, direct, with_prefix
+from ..operators.hdiv_space import HdivSpace
+from ..parallel import anywhere, norm
+
+#: In 3-D, the numbers of unknowns up to which the default is to factorise the whole system, or
+#: the condensed one; and up to which a Krylov failure falls back on the first.
+_WHOLE, _CONDENSED, _FALLBACK = 4_000, 30_000, 100_000
+
+Vectors = list[np.ndarray]
+
+KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+
+
+class Equation(abc.ABC):
+    """(mass + gamma * implicit terms) z = b on the solenoidal fields of a split space.
+
+    The vector z starts with the field's `space.dofs.size` coefficients, and may go on with
+    auxiliary unknowns. The space has no divergence bubbles, and one multiplier a cell holds the
+    net flux. Both live inside the preconditioner, so every Krylov iterate is solenoidal.
+
+    Args:
+        space: The space.
+        closed: The facets whose flux is given.
+        constrained: Whether div = 0 is imposed.
+        options: The user's PETSc options.
+    """
+
+    name: str
+
+    def __init__(self, space: HdivSpace, closed: np.ndarray, constrained: bool, options: Options):
+        self.space, self.comm, self.closed = space, space.comm, closed
+        self.free = ~space.on_facets(closed)
+        self.constraint = zero_net_flux(space, closed) if constrained else None
+        self.options, self.coarse_options = dict(options), with_prefix(options, "coarse_")
+        self._has_fixed = anywhere(self.comm, not self.free.all())
+        self._unknowns = self.comm.allreduce(space.dofs.size)
+        self._method = options.get("pc_type")
+        #: With a "pc_type", the user's KSP options belong to the assembled matrix alone.
+        self.krylov_options = self.options if self._method in (None, "python") else {}
+        self._inverse: Operator | None = None
+        self._krylov: dict[int, Krylov] = {}
+        self._built: tuple[float, Hashable] = (0.0, None)
+        self._fresh_iterations: int | None = None
+        self._exact = self._worn = self._sharp = self._one_cycle = False
+        self.factorisations = self.iterations = 0
+
+    @abc.abstractmethod
+    def update(self, t: float) -> None:
+        """Evaluate the coefficients."""
+
+    @abc.abstractmethod
+    def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
+        """The stage operator."""
+
+    @abc.abstractmethod
+    def system(
+        self, x: np.ndarray, known: np.ndarray, gamma: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The first guess for z and the right-hand side.
+
+        Args:
+            x: A solenoidal guess for the field, with the right flux through the closed facets.
+            known: The functional that the earlier stages contribute.
+            gamma: The step times the scheme's diagonal.
+        """
+
+    def wall_rate(self) -> np.ndarray | None:
+        """A solenoidal field whose flux through the closed facets is the rate of change there."""
+        return None
+
+    @abc.abstractmethod
+    def _state(self, gamma: float) -> tuple[float, Hashable]:
+        """What the operator depends on: gamma, or 0 if it does not, and the coefficients."""
+
+    @abc.abstractmethod
+    def _couples_cells(self) -> bool:
+        """Whether there are facet terms, which rule out exact condensation."""
+
+    @abc.abstractmethod
+    def _condense(self, gamma: float, exact: bool) -> Operator:
+        """The inverse of the terms within cells, or BDDC's, made more accurate if `_sharp`."""
+
+    @abc.abstractmethod
+    def _factorise(self, gamma: float) -> Operator:
+        """The inverse of the assembled operator."""
+
+    def _stiff_between_cells(self, gamma: float) -> bool:
+        """Whether facet terms that BDDC does not see outweigh all that it does."""
+        return False
+
+    def _assembled_in_full(self) -> bool:
+        """Whether `_condense` and `_factorise` leave out nothing but what they state."""
+        return True
+
+    def _assembled_solver(
+        self, fields: list, blocks: dict[tuple[int, int], scipy.sparse.sparray], symmetric: bool
+    ) -> Operator:
+        """Add the constraint to a block system, and hand it to PETSc."""
+        if self.constraint is not None:
+            last, rows = len(fields), self.constraint[2]
+            fields, blocks = (
+                [*fields, self.constraint[:2]],
+                {**blocks, (last, 0): rows, (0, last): rows.T},
+            )
+        options = {
+            k: v
+            for k, v in self.options.items()
+            if not (k.startswith("ksp_") and k in self.krylov_options)
+        }
+        if options.get("pc_type") in ("cholesky", "icc") and not symmetric:
+            raise ValueError(f"{self.name} is not symmetric, so pc_type cannot be {self._method}.")
+        if options.get("pc_type", "lu") not in ("lu", "cholesky"):
+            options = {**KRYLOV, **options}
+        if self.space.geometry.dim == 2 and not symmetric:
+            # On the hybridised system, minimum fill measures better than nested dissection.
+            options = {"mat_mumps_icntl_7": 2, **options}
+        return AssembledSolver(self.comm, fields, blocks, {**direct(symmetric), **options})
+
+    def preconditioner(self, gamma: float) -> Operator:
+        """The inverse or its approximation, rebuilt only if the operator has changed enough."""
+        state = self._state(gamma)
+        outdated = state != self._built and (
+            self._worn or state[0] != self._built[0] or "pc_type" in self.options
+        )
+        if self._inverse is None or outdated:
+            self._inverse, coupled = None, self._couples_cells()
+            limit = _WHOLE if coupled and not self._stiff_between_cells(gamma) else _CONDENSED
+            small = (
+                self._method is None
+                and not self.coarse_options
+                and (self.space.geometry.dim == 2 or self._unknowns <= limit)
+            )
+            self._exact = small or self._method not in (None, "python")
+            self._one_cycle = not (self._exact or self._sharp)
+            if self._exact and (coupled or not small):
+                self._inverse = self._factorise(gamma)
+            else:
+                self._inverse = self._condense(gamma, small)
+            self._built, self._fresh_iterations, self._worn = state, None, False
+            self.factorisations += 1
+        return self._inverse
+
+    def _remedy(self, gamma: float) -> str | None:
+        """What is left to try if a Krylov solve stalls."""
+        if self._state(gamma) != self._built:
+            return "rebuild"
+        if self._one_cycle:
+            return "sharpen"
+        may_factorise = self._method is None and not self.options and self._unknowns <= _FALLBACK
+        return "factorise" if may_factorise and not self._exact else None
+
+    def patience(self, gamma: float) -> int | None:
+        """The iterations after which a stronger preconditioner, if any, is the quicker way."""
+        return {"rebuild": 120, "sharpen": 160, "factorise": 400, None: None}[self._remedy(gamma)]
+
+    def strengthen(self, gamma: float) -> bool:
+        """Move to a stronger preconditioner for good, and say whether there was one."""
+        remedy = self._remedy(gamma)
+        if remedy is not None:
+            self._inverse = None
+            self._sharp |= remedy == "sharpen"
+            self._method = "lu" if remedy == "factorise" else self._method
+        return remedy is not None
+
+    def record(self, iterations: int) -> None:
+        """Note how many iterations a solve took, which shows when the preconditioner is stale."""
+        self.iterations += iterations
+        if self._fresh_iterations is None:
+            self._fresh_iterations = iterations
+        self._worn = iterations > self._fresh_iterations + 12
+
+    def noise(self, z: np.ndarray, b: np.ndarray) -> float:
+        """The size of error in z that rounding hides."""
+        scaled = norm(self.comm, b[: len(self.free)] * self.free) / self.space.mass_scale
+        return 1e-13 * (norm(self.comm, z) + scaled)
+
+    def solve(self, z: np.ndarray, b: np.ndarray, gamma: float) -> np.ndarray:
+        """Solve, starting from z, whose fixed entries stay."""
+        inverse = self.preconditioner(gamma)
+        current = self._state(gamma) == self._built
+        if self._exact and current and self._assembled_in_full():
+            self.record(0)
+            if not self._has_fixed:
+                return inverse(b)
+            return z + inverse(b - self.apply(z, gamma))
+        if len(z) not in self._krylov:
+            self._krylov[len(z)] = Krylov(
+                self.comm, len(z), self.name, {**KRYLOV, **self.krylov_options}
+            )
+        krylov = self._krylov[len(z)]
+        residual, floor = b - self.apply(z, gamma), self.noise(z, b)
+        try:
+            operator = functools.partial(self.apply, gamma=gamma)
+            z = z + krylov.solve(operator, inverse, residual, floor, self.patience(gamma))
+        except ConvergenceError:
+            if not self.strengthen(gamma):
+                raise
+            return self.solve(z, b, gamma)
+        self.record(krylov.iterations)
+        return z

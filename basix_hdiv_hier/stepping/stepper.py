@@ -1,0 +1,328 @@
+"""What both solvers share: the step and its size, runs, diagnostics and checkpoints."""
+
+import abc
+import contextlib
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..errors import BlowUpError, CheckpointError, ConvergenceError
+from ..fields.cleaning import CleaningReport
+from ..fields.state import Field
+from ..io import checkpoint
+from ..io.output import Recorder, progress_bar
+from ..parallel import anywhere
+from . import runge_kutta
+from .equation import Equation, Vectors
+from .schemes import SCHEMES
+
+_SET_ONCE = {
+    "velocity",
+    "resistivity",
+    "viscosity",
+    "source",
+    "force",
+    "mean_field",
+    "boundaries",
+    "walls",
+    "scheme",
+    "cfl",
+}
+
+
+def finite(name: str, value: Any, positive: bool = False) -> float:
+    """A number, or the value of a scalar `Constant`, after checking it."""
+    number = value.value[()] if isinstance(value, fem.Constant) else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not math.isfinite(number) or (positive and float(number) <= 0):
+        raise ValueError(f"{name} must be {'positive and ' * positive}finite, not {number}.")
+    return float(number)
+
+
+class Stepper(abc.ABC):
+    """Advances solenoidal fields in time.
+
+    Attributes:
+        step: The number of steps taken.
+    """
+
+    _fields: Sequence[Field]
+    _equations: Sequence[Equation]
+
+    def __init__(
+        self,
+        dt: Any,
+        scheme: str,
+        cfl: float,
+        t: float | None,
+        time: fem.Constant | None,
+    ):
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise TypeError("time must be a scalar dolfinx.fem.Constant; to set the start, use t.")
+        self._time = time
+        self._t = finite("t", t if t is not None else 0.0 if time is None else time)
+        self._configure(dt, scheme, cfl)
+        self.step, self._automatic_dt = 0, 0.0
+        self._reports: dict[str, CleaningReport] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SET_ONCE:  # Otherwise the assignment would pass, and change nothing.
+            raise AttributeError(
+                f"{name} is set when the solver is made. For a coefficient that changes, pass a "
+                "Constant or a Function and change its values."
+            )
+        super().__setattr__(name, value)
+
+    def _configure(self, dt: Any, scheme: str, cfl: float) -> None:
+        if scheme not in SCHEMES:
+            raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}, not {scheme!r}.")
+        if dt is None and scheme != "explicit":
+            raise ValueError("dt=None, a step from the CFL condition, needs scheme='explicit'.")
+        if dt is not None:
+            finite("dt", dt, positive=True)
+        self._dt, self._scheme, self._cfl = dt, scheme, finite("cfl", cfl, positive=True)
+
+    def _start(self) -> None:
+        """Check the coefficients and clean the fields; a subclass's last step of set-up."""
+        with self._clock():
+            self._update(self._t)
+            self._adopt_edits()
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return self._equations[0].comm
+
+    @property
+    def _implicit(self) -> bool:
+        """Whether the stages hold the transport terms."""
+        return SCHEMES[self._scheme].explicit is None
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self._t
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self._t = finite("t", value)
+        self._set_time(self._t)
+
+    @property
+    def dt(self) -> float:
+        """The size of the next step. Set it to a number, or to None for the CFL condition's."""
+        if self._dt is not None:
+            return finite("dt", self._dt, positive=True)
+        self._update(self._t)
+        wanted = self._cfl * self._max_step([field.x for field in self._fields])
+        if math.isinf(wanted):
+            raise ValueError("Nothing moves, so the CFL condition gives no step. Set dt.")
+        # A step that is nearly right is kept, since each change costs a factorisation.
+        if not 0.8 * wanted <= self._automatic_dt <= wanted:
+            self._automatic_dt = 0.9 * wanted
+        return self._automatic_dt
+
+    @dt.setter
+    def dt(self, value: Any) -> None:
+        self._configure(value, self._scheme, self._cfl)
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        """The factorisations (or preconditioner set-ups) and Krylov iterations so far."""
+        return {
+            "factorisations": sum(equation.factorisations for equation in self._equations),
+            "iterations": sum(equation.iterations for equation in self._equations),
+        }
+
+    @abc.abstractmethod
+    def _transport(self, xs: Vectors) -> Vectors:
+        """The transport terms' functionals, at the time of the last update."""
+
+    @abc.abstractmethod
+    def _max_step(self, xs: Vectors) -> float:
+        """The explicit scheme's step limit, at the time of the last update."""
+
+    def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+        """Solve each equation by itself; that is the whole stage unless they are coupled."""
+        return [e.solve(z, b, gamma) for e, z, b in zip(self._equations, guesses, loads)]
+
+    def _set_time(self, t: float) -> None:
+        if self._time is not None:
+            self._time.value = t
+
+    def _update(self, t: float) -> None:
+        self._set_time(t)
+        for equation in self._equations:
+            equation.update(t)
+
+    @contextlib.contextmanager
+    def _clock(self) -> Iterator[None]:
+        """Leave the user's time constant at the solver's time, whatever happens."""
+        try:
+            yield
+        finally:
+            self._set_time(self._t)
+
+    def _adopt_edits(self) -> None:
+        cleaned = [
+            (f, *f.cleaned(sealed=f is not self._fields[-1])) for f in self._fields if f.edited()
+        ]
+        for field, x, report in cleaned:
+            field.publish(x)
+            self._reports[field.name] = report
+
+    def _check_bounded(self, vectors: Iterable[np.ndarray]) -> None:
+        if anywhere(self._comm, not all(np.abs(v).max(initial=0) < 1e100 for v in vectors)):
+            raise BlowUpError(
+                f"The run blew up in step {self.step + 1}, from t = {self._t:g}. The fields are "
+                "as they were before that step. Reduce dt or cfl."
+            )
+
+    def advance(self) -> None:
+        """Take one step, and update the fields in place. After an error they are unchanged."""
+        self._advance(math.inf)
+
+    def _advance(self, until: float) -> None:
+        with self._clock():
+            self._adopt_edits()
+            dt = self.dt
+            if until - self._t < dt * (1 - 1e-8):
+                dt = until - self._t
+            if SCHEMES[self._scheme].explicit:
+                dt, result = self._explicit_step(dt)
+            else:
+                result = self._try_step(dt)
+            for field, equation, x in zip(self._fields, self._equations, result):
+                field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+            lands = until - self._t < dt * (1 + 1e-8)
+            self._t, self.step = until if lands else self._t + dt, self.step + 1
+
+    def _try_step(self, dt: float) -> Vectors:
+        def solve(guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+            self._check_bounded(loads)
+            return self._solve_stage(guesses, loads, gamma)
+
+        def update(elapsed: float) -> None:
+            self._update(self._t + elapsed)
+
+        scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
+        try:
+            result = runge_kutta.step(
+                scheme, self._equations, start, dt, update, self._transport, solve
+            )
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
+                f"long. {error}"
+            ) from error
+        self._check_bounded(result)
+        return result
+
+    def _explicit_step(self, dt: float) -> tuple[float, Vectors]:
+        """The step taken and its result. The limit holds at its start, and roughly at its end."""
+        slack, limit = max(self._cfl, 1.0), math.inf
+        if self._dt is not None:  # An automatic step has just been taken from this limit.
+            self._update(self._t)
+            limit = slack * self._max_step([field.x for field in self._fields])
+        if dt <= limit:
+            for _ in range(30):
+                result = self._try_step(dt)
+                limit = slack * self._max_step(result)
+                if dt <= 1.25 * limit:
+                    return dt, result
+                if self._dt is not None:
+                    break
+                dt /= 2
+        raise BlowUpError(
+            f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: the CFL "
+            f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
+        )
+
+    def run(
+        self,
+        until: float,
+        *,
+        output: str | os.PathLike | None = None,
+        every: int = 1,
+        checkpoint_every: int | None = None,
+        callback: Callable[[Any], Any] | None = None,
+        progress: bool | str = False,
+    ) -> None:
+        """Advance to a time, shortening the last step if need be.
+
+        Args:
+            until: The final time.
+            output: A folder for ParaView files, `diagnostics.csv` and `checkpoint.hdiv`.
+            every: The steps between records, and between calls of `callback`. The first and the
+                last state are always recorded.
+            checkpoint_every: The steps between checkpoints. The last state always gets one.
+            callback: Called with the solver, on every rank.
+            progress: True shows a progress bar, and a string labels it.
+        """
+        until, comm = finite("until", until), self._comm
+        if until < self._t - 1e-12 * abs(self._t):
+            raise ValueError(f"until = {until:g} is before the solver's time, {self._t:g}.")
+        for name, count in (("every", every), ("checkpoint_every", checkpoint_every)):
+            if (count is not None or name == "every") and not (
+                isinstance(count, numbers.Integral) and count > 0
+            ):
+                raise ValueError(f"{name} must be a positive number of steps, not {count!r}.")
+        if checkpoint_every and output is None:
+            raise ValueError("checkpoint_every needs an output folder.")
+        with contextlib.ExitStack() as stack:
+            recorder = None if output is None else Recorder(output, self._fields, self.step)
+            stack.callback(recorder.close if recorder else lambda: None)
+            show = stack.enter_context(progress_bar(self._t, until, comm.rank == 0 and progress))
+            first = self.step
+            while True:
+                done = until - self._t <= 1e-13 * abs(until)
+                if done or self.step == first or self.step % every == 0:
+                    if recorder:
+                        recorder.write(self.diagnostics())
+                    if callback:
+                        callback(self)
+                due = checkpoint_every and self.step > first and self.step % checkpoint_every == 0
+                if recorder and (done or due):
+                    self.save_checkpoint(recorder.folder / "checkpoint.hdiv")
+                if done:
+                    return
+                self._advance(until)
+                show(self._t)
+
+    @abc.abstractmethod
+    def diagnostics(self) -> dict[str, float]:
+        """Integrals over the mesh at the present time, the same on every rank."""
+
+    def save_checkpoint(self, path: str | os.PathLike) -> None:
+        """Write the fields and the stepper's state, replacing the file only once all is written."""
+        self._adopt_edits()
+        state = {
+            "t": self._t,
+            "step": self.step,
+            "dt": None if self._dt is None else self.dt,
+            "automatic_dt": self._automatic_dt,
+            "scheme": self._scheme,
+            "cfl": self._cfl,
+            "constrained": self._fields[-1].constrained,
+        }
+        checkpoint.write(path, self._fields, state)
+
+    def load_checkpoint(self, path: str | os.PathLike) -> None:
+        """Take the fields, time, step count, dt and scheme from a file of any number of ranks."""
+        state, coefficients = checkpoint.read(path, self._fields, SCHEMES)
+        if state["constrained"] != self._fields[-1].constrained:
+            raise CheckpointError(f"{path} is of a run with constrained={state['constrained']}.")
+        dt = self._dt if isinstance(self._dt, fem.Constant) and state["dt"] else state["dt"]
+        self._configure(dt, state["scheme"], state["cfl"])
+        if isinstance(dt, fem.Constant):
+            dt.value = state["dt"]
+        self.t, self.step, self._automatic_dt = state["t"], state["step"], state["automatic_dt"]
+        for field, values in zip(self._fields, coefficients):
+            field.publish(field.adopt(values))
