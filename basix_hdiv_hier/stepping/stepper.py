@@ -219,8 +219,7 @@ class Stepper(abc.ABC):
             )
         except ConvergenceError as error:
             raise ConvergenceError(
-                f"Step {self.step + 1}, from t = {self._t:g}, failed; dt = {dt:g} may be too "
-                f"long. {error}"
+                f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
             ) from error
         self._check_bounded(result)
         return result
