@@ -5,7 +5,8 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from ..linalg.linear_solvers import AssembledSolver, direct
+from ..linalg.assembled import AssembledSolver
+from ..linalg.options import direct
 from ..meshes.facet_rule import FacetRule
 from ..meshes.geometry import Geometry
 from ..meshes.halo import Halo

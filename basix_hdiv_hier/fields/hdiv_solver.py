@@ -11,8 +11,10 @@ from petsc4py import PETSc
 
 from ..elements import reference
 from ..elements.spec import SIMPLICES
+from ..linalg.assembled import AssembledSolver
 from ..linalg.hierarchical import hdiv_inverse
-from ..linalg.linear_solvers import AssembledSolver, Krylov, Options, Shell, direct, with_prefix
+from ..linalg.krylov import Krylov, Shell
+from ..linalg.options import Options, direct, with_prefix
 from ..meshes.geometry import CellRule
 from ..operators.checks import check_real_double, own_spec, space_of
 from ..operators.coefficients import Material

@@ -6,7 +6,7 @@ from dolfinx import fem
 from ..elements.spec import Spec
 from ..elements.ufl_element import from_spec
 from ..linalg.hierarchical import curl_inverse, hdiv_inverse, zero_net_flux
-from ..linalg.linear_solvers import Krylov
+from ..linalg.krylov import Krylov
 from ..operators.curl_space import CurlSpace
 from ..operators.forms import Form, Term
 from ..operators.hdiv_space import HdivSpace

@@ -8,7 +8,7 @@ from ..meshes.halo import Halo
 from ..operators.curl_space import CurlSpace
 from ..operators.forms import Form
 from ..operators.hdiv_space import HdivSpace
-from .linear_solvers import Options
+from .options import Options
 from .substructuring import Constraint, Substructuring
 
 

@@ -13,7 +13,9 @@ import scipy.sparse
 from ..meshes.halo import Halo
 from ..operators.cell_matrices import CellMatrices
 from ..operators.forms import Form, block_matrix
-from .linear_solvers import AssembledSolver, Operator, Options, direct
+from .assembled import AssembledSolver
+from .krylov import Operator
+from .options import Options, direct
 
 #: A layout of multipliers, a mask of those in use, and their rows `[multiplier, local unknown]`.
 Constraint = tuple[Halo, np.ndarray, scipy.sparse.csr_array]

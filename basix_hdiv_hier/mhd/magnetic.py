@@ -25,7 +25,8 @@ from ..fields.interpolation import moments
 from ..fields.solenoidal import HarmonicFields
 from ..fields.state import Field
 from ..linalg.hierarchical import curl_inverse, hdiv_inverse
-from ..linalg.linear_solvers import Operator, Options, sharpened
+from ..linalg.krylov import Operator, sharpened
+from ..linalg.options import Options
 from ..meshes.geometry import Points
 from ..meshes.halo import Halo
 from ..operators.coefficients import Coefficient, Tracked

@@ -12,7 +12,8 @@ from dolfinx.mesh import MeshTags
 
 from ..elements.spec import SIMPLICES
 from ..linalg.hierarchical import hdiv_inverse
-from ..linalg.linear_solvers import Operator, Options
+from ..linalg.krylov import Operator
+from ..linalg.options import Options
 from ..meshes.facet_rule import SkeletonRule
 from ..operators.coefficients import Material
 from ..operators.forms import Form, Term

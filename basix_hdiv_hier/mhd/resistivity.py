@@ -15,8 +15,10 @@ import scipy.sparse
 from dolfinx.mesh import MeshTags
 
 from ..fields.interpolation import moments
+from ..linalg.assembled import AssembledSolver
 from ..linalg.hierarchical import curl_inverse
-from ..linalg.linear_solvers import AssembledSolver, Krylov, Operator, direct
+from ..linalg.krylov import Krylov, Operator
+from ..linalg.options import direct
 from ..meshes.geometry import Points, cross
 from ..operators.coefficients import Coefficient, Material, Tracked
 from ..operators.curl_space import CurlSpace

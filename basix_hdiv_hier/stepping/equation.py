@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import ConvergenceError
+from ..linalg.assembled import AssembledSolver
 from ..linalg.hierarchical import zero_net_flux
-from ..linalg.linear_solvers import AssembledSolver, Krylov, Operator, Options, direct, with_prefix
+from ..linalg.krylov import Krylov, Operator
+from ..linalg.options import Options, direct, with_prefix
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, norm
 

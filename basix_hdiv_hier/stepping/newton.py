@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..linalg.linear_solvers import Krylov
+from ..linalg.krylov import Krylov
 from ..parallel import norm
 from .equation import KRYLOV, Equation, Vectors
 
