@@ -1,155 +1,91 @@
-"""Checkpoint files, as docs/checkpoints.md describes them.
+"""What a checkpoint holds, as docs/checkpoints.md describes it, and how it is laid on a mesh.
 
-Each cell's coefficients are stored in its own reference orientation, under its original number.
-Neither depends on the partition, so any number of ranks can read what any other number wrote.
+Each cell's record says where the cell is, and holds its coefficients in its own reference
+orientation. Neither depends on the partition or on any numbering.
 """
 
-import json
 import math
 import os
 import pathlib
-import struct
-import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
+from ..elements import reference
 from ..elements.spec import BASIS_VERSION
 from ..errors import CheckpointError
 from ..fields.state import Field
+from ..meshes import identity
 from ..meshes.geometry import Geometry
+from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, collective, largest
-
-FORMAT_VERSION = 1
-_MAGIC = b"HDIVHIER"
-#: The magic, the format version, the header's length and the header's CRC-32.
-_PREAMBLE = struct.Struct("<8sIQI")
+from . import checkpoint_file
 
 
-def _cell_numbers(geometry: Geometry) -> np.ndarray:
-    numbers = np.asarray(geometry.mesh.topology.original_cell_index[: geometry.num_cells], np.int64)
-    count = geometry.comm.allreduce(geometry.num_cells)
-    whole = geometry.comm.allreduce(int(numbers.sum())) == count * (count - 1) // 2
-    if anywhere(geometry.comm, not whole or len(numbers) != geometry.num_cells):
-        raise CheckpointError(
-            "The mesh's original cell numbers are not 0 to N - 1, as in a submesh, so its cells "
-            "cannot be found again in a checkpoint. Write the mesh to a file and read it back."
-        )
-    return numbers
-
-
-def _landmarks(geometry: Geometry) -> np.ndarray:
-    """One point a cell, which moves if a node does or if the nodes are numbered otherwise."""
-    weights = np.sqrt(np.arange(geometry.nodes.shape[1]) + 2.0) ** 3
-    return weights / weights.sum() @ geometry.nodes[: geometry.num_cells]
-
-
-def _describe(fields: Sequence[Field]) -> dict[str, Any]:
+def _describe(fields: Sequence[Field], version: int) -> dict[str, Any]:
     geometry = fields[0].given.geometry
-    topology = geometry.mesh.topology
+    topology, degree = geometry.mesh.topology, identity.geometry_degree(geometry)
     return {
         "mesh": {
             "cell": geometry.cell,
             "cells": topology.index_map(geometry.dim).size_global,
             "vertices": topology.index_map(0).size_global,
-            "nodes_per_cell": geometry.nodes.shape[1],
+            **({"nodes_per_cell": geometry.nodes.shape[1]} if version == 1 else {"degree": degree}),
         },
         "basis_version": BASIS_VERSION,
-        "fields": {field.name: field.given.spec.arguments() for field in fields},
+        "fields": [
+            {"name": f.name, "width": f.given.dofs.width, "element": f.given.spec.arguments()}
+            for f in fields
+        ],
     }
 
 
-def _checksum(comm: MPI.Comm, numbers: np.ndarray, records: np.ndarray) -> int:
-    """The sum of word i times 2 i + 1, modulo 2^64, over the file's 64-bit words of data."""
-    position = numbers[:, None] * records.shape[1] + np.arange(records.shape[1])
-    local = (records.view("<u8") * (2 * position + 1).astype(np.uint64)).sum(dtype=np.uint64)
-    return sum(comm.allgather(int(local))) % 2**64
+def _place(geometry: Geometry, cell: int) -> str:
+    return f"({', '.join(f'{x:.9g}' for x in geometry.nodes[cell].mean(axis=0))})"
 
 
-def _in_file_order(
-    comm: MPI.Comm, numbers: np.ndarray, records: np.ndarray
-) -> tuple[int, np.ndarray]:
-    """Exchange records so that each rank has one run of the file. Returns its start too."""
-    starts = comm.allreduce(len(numbers)) * np.arange(comm.size + 1) // comm.size
-    owner = np.searchsorted(starts, numbers, side="right") - 1
-    received = comm.alltoall([(numbers[owner == r], records[owner == r]) for r in range(comm.size)])
-    numbers, records = map(np.concatenate, zip(*received))
-    return int(starts[comm.rank]), records[np.argsort(numbers)]
+def check(path: str | os.PathLike, fields: Sequence[Field]) -> None:
+    """Raise what would keep a checkpoint from being written, or from being read again."""
+    geometry = fields[0].given.geometry
+    comm, first = geometry.comm, checkpoint_file.first_record(geometry.comm, geometry.num_cells)
+    matches = identity.match_shapes(geometry, identity.shapes(geometry), first)
+    with collective(comm):
+        if len(twins := matches.cells[matches.numbers != first + matches.cells]):
+            raise CheckpointError(
+                f"Two cells of the mesh lie in one place, at {_place(geometry, twins[0])}, so a "
+                "checkpoint cannot tell them apart."
+            )
+    checkpoint_file.check_target(comm, pathlib.Path(path))
 
 
 def write(path: str | os.PathLike, fields: Sequence[Field], state: dict[str, Any]) -> None:
-    """Write beside `path`, then rename, so that a kill leaves the previous file whole."""
-    path, geometry = pathlib.Path(path), fields[0].given.geometry
-    comm, partial = geometry.comm, path.with_name(path.name + ".partial")
-    numbers = _cell_numbers(geometry)
-    columns = [_landmarks(geometry), *(field.given.dofs.read(field.function) for field in fields)]
-    records = np.ascontiguousarray(np.hstack(columns), dtype="<f8")
-    content = _describe(fields) | {"state": state, "checksum": _checksum(comm, numbers, records)}
-    header = json.dumps(content).encode()
-    header = comm.bcast(header + b" " * (-len(header) % 8))
-    first, records = _in_file_order(comm, numbers, records)
-    try:
-        with collective(comm):
-            if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                preamble = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(header), zlib.crc32(header))
-                partial.write_bytes(preamble + header)
-        with collective(comm), partial.open("r+b") as file:
-            file.seek(_PREAMBLE.size + len(header) + first * records.shape[1] * 8)
-            file.write(records.tobytes())
-            file.flush()
-            os.fsync(file.fileno())
-        with collective(comm):
-            if comm.rank == 0:
-                os.replace(partial, path)
-    except OSError as error:
-        if comm.rank == 0 and partial.is_file():
-            partial.unlink()
-        raise type(error)(f"Cannot write the checkpoint {path}: {error}") from error
+    check(path, fields)
+    geometry = fields[0].given.geometry
+    shapes = identity.shapes(geometry)
+    columns = [shapes.reshape(len(shapes), math.prod(shapes.shape[1:]))]
+    columns += [field.given.dofs.read(field.function) for field in fields]
+    content = _describe(fields, checkpoint_file.FORMAT_VERSION) | {"state": state}
+    checkpoint_file.write(geometry.comm, pathlib.Path(path), content, np.hstack(columns))
 
 
-def _read_header(path: pathlib.Path, schemes: Collection[str]) -> tuple[dict[str, Any], int]:
-    """The header and the position of the data."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no checkpoint {path}.")
-    with path.open("rb") as file:
-        preamble = file.read(_PREAMBLE.size)
-        if not _MAGIC.startswith(preamble[:8]):
-            raise CheckpointError(f"{path} is not a basix-hdiv-hier checkpoint.")
-        if len(preamble) < _PREAMBLE.size:
-            raise CheckpointError(f"The checkpoint {path} is truncated.")
-        _, version, length, crc = _PREAMBLE.unpack(preamble)
-        if version > FORMAT_VERSION:
-            raise CheckpointError(
-                f"{path} has the newer format version {version}; this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade basix-hdiv-hier."
-            )
-        if _PREAMBLE.size + length > path.stat().st_size:
-            raise CheckpointError(f"The checkpoint {path} is truncated.")
-        header = file.read(length)
-    if version < 1 or zlib.crc32(header) != crc or not _well_formed(header, schemes):
-        raise CheckpointError(f"The checkpoint {path} is damaged: its header is not valid.")
-    return json.loads(header), _PREAMBLE.size + length
+def _elements(header: dict[str, Any], version: int) -> dict[str, dict[str, Any]]:
+    """Each field's element, by name."""
+    if version == 1:
+        return dict(header["fields"])
+    return {field["name"]: field["element"] for field in header["fields"]}
 
 
-def _well_formed(header: bytes, schemes: Collection[str]) -> bool:
-    try:
-        content = json.loads(header)
-        state = content["state"]
-        return (
-            {"mesh", "basis_version", "fields", "checksum"} <= content.keys()
-            and state["scheme"] in schemes
-            and isinstance(state["step"], int)
-            and isinstance(state["constrained"], bool)
-            and math.isfinite(
-                state["t"] + state["automatic_dt"] + state["cfl"] + (state["dt"] or 0)
-            )
-        )
-    except (ValueError, KeyError, TypeError):
-        return False
+def _well_formed(header: Any, version: int, schemes: Collection[str]) -> bool:
+    state = header["state"]
+    return (
+        all(isinstance(d, dict) for d in (header["mesh"], *_elements(header, version).values()))
+        and "basis_version" in header
+        and state["scheme"] in schemes
+        and isinstance(state["step"], int)
+        and isinstance(state["constrained"], bool)
+        and math.isfinite(state["t"] + state["automatic_dt"] + state["cfl"] + (state["dt"] or 0))
+    )
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
@@ -160,23 +96,106 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     )
 
 
-def _check_match(path: pathlib.Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if stored["mesh"] != wanted["mesh"]:
-        raise CheckpointError(
-            f"{path} is for another mesh: {_differences(stored['mesh'], wanted['mesh'])}."
-        )
+def _check_header(file: checkpoint_file.CheckpointFile, fields: Sequence[Field]) -> None:
+    path, stored = file.path, file.header
+    if difference := _differences(stored["mesh"], _describe(fields, file.version)["mesh"]):
+        raise CheckpointError(f"{path} is for another mesh: {difference}.")
     if stored["basis_version"] != BASIS_VERSION:
         raise CheckpointError(
             f"{path} has basis version {stored['basis_version']}, not {BASIS_VERSION}."
         )
-    if list(stored["fields"]) != list(wanted["fields"]):
+    elements, names = _elements(stored, file.version), [field.name for field in fields]
+    if list(elements) != names:
         raise CheckpointError(
-            f"{path} is from another solver: it holds {' and '.join(stored['fields'])}, not "
-            f"{' and '.join(wanted['fields'])}."
+            f"{path} is from another solver: it holds {' and '.join(elements)}, not "
+            f"{' and '.join(names)}."
         )
-    for name, arguments in wanted["fields"].items():
-        if difference := _differences(stored["fields"][name], arguments):
-            raise CheckpointError(f"{path} has {name} in another element or basis: {difference}.")
+    for field in fields:
+        if difference := _differences(elements[field.name], field.given.spec.arguments()):
+            raise CheckpointError(
+                f"{path} has {field.name} in another element or basis: {difference}."
+            )
+
+
+def _one_to_one(
+    path: pathlib.Path, geometry: Geometry, matches: identity.Matches
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each owned cell's record and symmetry, if every cell has one record and no two the same."""
+    comm, counts = geometry.comm, np.bincount(matches.cells, minlength=geometry.num_cells)
+    taken = comm.alltoall(
+        [matches.numbers[matches.numbers % comm.size == rank] for rank in range(comm.size)]
+    )
+    with collective(comm):
+        if not counts.all():
+            raise CheckpointError(
+                f"{path} is for another mesh: it has no cell with the place and shape of the one "
+                f"at {_place(geometry, int(counts.argmin()))}."
+            )
+    repeated = (np.unique_counts(np.concatenate(taken)).counts > 1).any()
+    if anywhere(comm, repeated or (counts > 1).any()):
+        raise CheckpointError(f"{path} cannot tell some cells here, or their corners, apart.")
+    order = np.argsort(matches.cells)
+    return matches.numbers[order], matches.symmetries[order]
+
+
+def _locate_version_1(
+    path: pathlib.Path, geometry: Geometry, landmarks: np.ndarray, share: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """By the landmarks alone; where they do not decide, by the cells' original numbers."""
+    matches = identity.match_landmarks(geometry, landmarks[share], share.start)
+    try:
+        return _one_to_one(path, geometry, matches)
+    except CheckpointError:
+        cells, comm = np.arange(geometry.num_cells), geometry.comm
+        try:
+            numbers = np.array(geometry.mesh.topology.original_cell_index[: len(cells)], np.int64)
+        except RuntimeError:  # A submesh has none.
+            numbers = np.full(len(cells), -1)
+        known = len(numbers) == len(cells) and ((numbers >= 0) & (numbers < len(landmarks))).all()
+        if anywhere(comm, not known):
+            raise
+        own = identity.landmarks(geometry, identity.symmetries(geometry.cell)[0])
+        if largest(comm, landmarks[numbers] - own) > 1e-12 * largest(comm, geometry.nodes):
+            raise
+        return _one_to_one(path, geometry, identity.Matches(cells, numbers, 0 * cells))
+
+
+def _turned(space: HdivSpace, stored: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The coefficients of the stored fields in cells that a symmetry relates to the stored ones.
+
+    Returns:
+        Those, and whether the element holds the fields when so turned.
+    """
+    cell, basis = space.spec.cell, space.fields.reshape(len(space.fields), -1)
+    result, lost = stored.copy(), 0.0
+    if turns.any():
+        polynomials, (q, r) = reference.PolynomialSet(cell, space.degree), np.linalg.qr(basis.T)
+        for index in np.unique(turns[turns > 0]):
+            symmetry, cells = identity.symmetries(cell)[index], turns == index
+            moved = reference.orthonormal(cell, space.degree, symmetry(polynomials.points))[0]
+            piola = np.round(np.linalg.det(symmetry.matrix)) * symmetry.inverse().matrix
+            fields = (stored[cells] @ basis).reshape(-1, *space.fields.shape[1:])
+            fields = (piola @ fields @ polynomials.expand(moved)).reshape(len(fields), -1)
+            result[cells] = np.linalg.solve(r, (fields @ q).T).T
+            lost = max(lost, np.abs(fields - fields @ q @ q.T).max())
+    return result, not anywhere(space.comm, lost > 1e-10 * largest(space.comm, stored @ basis))
+
+
+def _laid_on(path: pathlib.Path, field: Field, stored: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    space = field.given
+    coefficients, exact = _turned(space, stored, turns)
+    if space.spec.bubble and not exact:
+        raise CheckpointError(
+            f"{path} has this mesh with the vertices of its cells in another order. The extra "
+            f"bubble of bubble=True depends on that order, so {field.name} cannot be restored."
+        )
+    jumps = space.dofs.owned.gather(space.dofs.join(coefficients)) - coefficients
+    if largest(space.comm, jumps) > 1e-6 * largest(space.comm, coefficients):
+        raise CheckpointError(
+            f"{path} is for another mesh: its cells are joined otherwise, as by other periodic "
+            f"sides, so that {field.name} . n would jump."
+        )
+    return coefficients
 
 
 def read(
@@ -184,26 +203,18 @@ def read(
 ) -> tuple[dict[str, Any], list[np.ndarray]]:
     """The stepper's state and each field's reference coefficients, after every check."""
     path, geometry = pathlib.Path(path), fields[0].given.geometry
-    comm, numbers, wanted = geometry.comm, _cell_numbers(geometry), _describe(fields)
-    ends = np.cumsum([geometry.dim, *(field.given.dofs.width for field in fields)])
-    shape = wanted["mesh"]["cells"], int(ends[-1])
-    with collective(comm):
-        stored, offset = _read_header(path, schemes)
-        _check_match(path, stored, wanted)
-        size, expected = path.stat().st_size, offset + 8 * shape[0] * shape[1]
-        if size != expected:
-            raise CheckpointError(
-                f"The checkpoint {path} is {'truncated' if size < expected else 'damaged'}: it has "
-                f"{size} bytes, not {expected}."
-            )
-        records = np.array(np.memmap(path, "<f8", "r", offset, shape)[numbers])
-    if _checksum(comm, numbers, records) != stored["checksum"] or anywhere(
-        comm, not np.isfinite(records).all()
-    ):
-        raise CheckpointError(f"The checkpoint {path} is damaged: its data fail their checksum.")
-    landmarks, *coefficients = np.split(records, ends[:-1], axis=1)
-    if largest(comm, landmarks - _landmarks(geometry)) > 1e-12 * largest(comm, geometry.nodes):
-        raise CheckpointError(
-            f"{path} is for another mesh: its cells lie elsewhere or are numbered otherwise."
-        )
-    return stored["state"], coefficients
+    with collective(geometry.comm):
+        file = checkpoint_file.CheckpointFile(path, lambda v, h: _well_formed(h, v, schemes))
+        _check_header(file, fields)
+    points = 1 if file.version == 1 else identity.shapes(geometry).shape[1]
+    ends = np.cumsum([points * geometry.dim, *(field.given.dofs.width for field in fields)])
+    records, share = file.records(geometry.comm, file.header["mesh"]["cells"], int(ends[-1]))
+    places, *columns = np.split(records, ends[:-1], axis=1)
+    if file.version == 1:
+        numbers, turns = _locate_version_1(path, geometry, places, share)
+    else:
+        shapes = places[share].reshape(-1, points, geometry.dim)
+        matches = identity.match_shapes(geometry, shapes, share.start)
+        numbers, turns = _one_to_one(path, geometry, matches)
+    coefficients = [_laid_on(path, f, c[numbers], turns) for f, c in zip(fields, columns)]
+    return file.header["state"], coefficients

@@ -128,7 +128,7 @@ def test_bad_checkpoints_are_named_and_change_nothing(folder):
         (b"", "truncated"),
         (good + b"0", "damaged"),
         (b"PK" + good, "not a basix-hdiv-hier checkpoint"),
-        (good[:8] + struct.pack("<I", 2) + good[12:], "newer format version 2"),
+        (good[:8] + struct.pack("<I", 3) + good[12:], "newer format version 3"),
         (good.replace(b'"step": 0', b'"step": 7'), "header"),
         (good[:-3] + bytes([good[-3] ^ 1]) + good[-2:], "checksum"),
     ]
@@ -145,7 +145,7 @@ def test_a_kill_during_writing_leaves_the_previous_checkpoint(tmp_path):
     solver.save_checkpoint(path)
     source = (
         "import os, signal, sys\nfrom test_output import *\n"
-        "os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "os.replace = lambda *_: os.kill(os.getpid(), signal.SIGKILL)\n"
         "induction(shuffled_mesh('triangle', 3)).save_checkpoint(sys.argv[1])"
     )
     assert run("-c", source, path, cwd=ROOT / "tests/io", check=False).returncode == -9
