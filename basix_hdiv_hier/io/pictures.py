@@ -11,8 +11,8 @@ from ..operators.checks import check_finite, space_of
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import collective
 from .charts import new_figure
+from .files import writable_folder
 from .nodal import NodalCopy, nodal_space
-from .output import writable_folder
 
 _COLOURS = {"magnitude": "|{}|", "curl": "curl {}, normal to the plane", "divergence": "div {}"}
 

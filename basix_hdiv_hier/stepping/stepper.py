@@ -1,11 +1,10 @@
-"""What both solvers share: the step and its size, runs, diagnostics and checkpoints."""
+"""What both solvers share: the step and its size, and the state that a checkpoint holds."""
 
 import abc
 import contextlib
 import math
-import numbers
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -15,12 +14,11 @@ from dolfinx import fem
 
 from ..errors import BlowUpError, CheckpointError, ConvergenceError
 from ..fields.cleaning import CleaningReport
-from ..fields.state import Field
 from ..io import checkpoint
-from ..io.output import Recorder, progress_bar
 from ..parallel import anywhere
 from . import runge_kutta
 from .equation import Equation, Vectors
+from .run import Runnable, finite
 from .schemes import SCHEMES
 
 _SET_ONCE = {
@@ -37,24 +35,13 @@ _SET_ONCE = {
 }
 
 
-def finite(name: str, value: Any, positive: bool = False) -> float:
-    """A number, or the value of a scalar `Constant`, after checking it."""
-    number = value.value[()] if isinstance(value, fem.Constant) else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not math.isfinite(number) or (positive and float(number) <= 0):
-        raise ValueError(f"{name} must be {'positive and ' * positive}finite, not {number}.")
-    return float(number)
-
-
-class Stepper(abc.ABC):
+class Stepper(Runnable):
     """Advances solenoidal fields in time.
 
     Attributes:
         step: The number of steps taken.
     """
 
-    _fields: Sequence[Field]
     _equations: Sequence[Equation]
 
     def __init__(
@@ -243,61 +230,6 @@ class Stepper(abc.ABC):
             f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: the CFL "
             f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
         )
-
-    def run(
-        self,
-        until: float,
-        *,
-        output: str | os.PathLike | None = None,
-        every: int = 1,
-        checkpoint_every: int | None = None,
-        callback: Callable[[Any], Any] | None = None,
-        progress: bool | str = False,
-    ) -> None:
-        """Advance to a time, shortening the last step if need be.
-
-        Args:
-            until: The final time.
-            output: A folder for ParaView files, `diagnostics.csv` and `checkpoint.hdiv`.
-            every: The steps between records, and between calls of `callback`. The first and the
-                last state are always recorded.
-            checkpoint_every: The steps between checkpoints. The last state always gets one.
-            callback: Called with the solver, on every rank.
-            progress: True shows a progress bar, and a string labels it.
-        """
-        until, comm = finite("until", until), self._comm
-        if until < self._t - 1e-12 * abs(self._t):
-            raise ValueError(f"until = {until:g} is before the solver's time, {self._t:g}.")
-        for name, count in (("every", every), ("checkpoint_every", checkpoint_every)):
-            if (count is not None or name == "every") and not (
-                isinstance(count, numbers.Integral) and count > 0
-            ):
-                raise ValueError(f"{name} must be a positive number of steps, not {count!r}.")
-        if checkpoint_every and output is None:
-            raise ValueError("checkpoint_every needs an output folder.")
-        with contextlib.ExitStack() as stack:
-            recorder = None if output is None else Recorder(output, self._fields, self.step)
-            stack.callback(recorder.close if recorder else lambda: None)
-            show = stack.enter_context(progress_bar(self._t, until, comm.rank == 0 and progress))
-            first = self.step
-            while True:
-                done = until - self._t <= 1e-13 * abs(until)
-                if done or self.step == first or self.step % every == 0:
-                    if recorder:
-                        recorder.write(self.diagnostics())
-                    if callback:
-                        callback(self)
-                due = checkpoint_every and self.step > first and self.step % checkpoint_every == 0
-                if recorder and (done or due):
-                    self.save_checkpoint(recorder.folder / "checkpoint.hdiv")
-                if done:
-                    return
-                self._advance(until)
-                show(self._t)
-
-    @abc.abstractmethod
-    def diagnostics(self) -> dict[str, float]:
-        """Integrals over the mesh at the present time, the same on every rank."""
 
     def save_checkpoint(self, path: str | os.PathLike) -> None:
         """Write the fields and the stepper's state, replacing the file only once all is written."""
