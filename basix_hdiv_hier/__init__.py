@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from .fields.interpolation import from_potential as from_potential
     from .fields.interpolation import interpolate as interpolate
     from .io.pictures import plot_field as plot_field
-    from .meshes.mesh_files import read_mesh as read_mesh
+    from .meshes.gmsh.reader import read_mesh as read_mesh
+    from .meshes.marking import mark as mark
     from .meshes.periodic import periodic_box as periodic_box
     from .mhd.boundaries import ConductingWall as ConductingWall
     from .mhd.boundaries import Inflow as Inflow
@@ -48,7 +49,8 @@ _EXPORTS = {
     "fields.hdiv_solver": ["HdivSolver", "attach_preconditioner"],
     "fields.hierarchy": ["degree_constraint", "degree_indicator", "dof_labels", "transfer"],
     "fields.interpolation": ["flux_bc", "from_potential", "interpolate"],
-    "meshes.mesh_files": ["read_mesh"],
+    "meshes.gmsh.reader": ["read_mesh"],
+    "meshes.marking": ["mark"],
     "meshes.periodic": ["periodic_box"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

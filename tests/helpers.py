@@ -140,12 +140,7 @@ def boundary_dofs(V):
 
 def side_tags(mesh, sides):
     """Facet tags from {tag: marker}."""
-    dim = mesh.topology.dim - 1
-    found = {tag: dolfinx.mesh.locate_entities(mesh, dim, marker) for tag, marker in sides.items()}
-    indices = np.concatenate(list(found.values()))
-    values = np.concatenate([np.full(len(f), tag, np.int32) for tag, f in found.items()])
-    order = np.argsort(indices)
-    return dolfinx.mesh.meshtags(mesh, dim, indices[order], values[order])
+    return hh.mark(mesh, mesh.topology.dim - 1, sides)
 
 
 def integral(form, mesh):

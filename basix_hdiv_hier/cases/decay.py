@@ -1,6 +1,7 @@
 """Ohmic decay at unit resistivity inside a conducting wall."""
 
-from typing import Any
+import pathlib
+import tempfile
 
 import basix.ufl
 import dolfinx
@@ -10,8 +11,9 @@ import ufl
 from dolfinx import fem
 
 from ..fields.interpolation import from_potential, interpolate
-from ..meshes.mesh_files import from_gmsh
+from ..meshes.gmsh.reader import read_mesh
 from ..mhd.induction import InductionSolver
+from ..parallel import collective
 from .case import Case, Figure, Settings, divergence_figures, growth_rate
 
 
@@ -66,17 +68,36 @@ def l_shape(settings: Settings) -> list[Figure]:
     return _decay(settings, B, "L-shape", 9.6397238, 50)
 
 
-def ball(settings: Settings) -> list[Figure]:
-    """The slowest toroidal and poloidal modes of the unit ball, on a curved Gmsh mesh."""
-
-    def build(gmsh: Any) -> None:
+def _write_ball(path: pathlib.Path, size: float) -> None:
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise ImportError(
+            f"This needs Gmsh ({error}). Run `pip install gmsh`; on Debian it also needs the "
+            "packages libglu1-mesa, libgl1, libxcursor1, libxft2, libxinerama1 and libgomp1."
+        ) from error
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.Binary", 1)
         gmsh.model.occ.addSphere(0, 0, 0, 1)
         gmsh.model.occ.synchronize()
-        gmsh.model.mesh.setSizeCallback(lambda *_: 1 / settings.resolution)
+        gmsh.model.mesh.setSizeCallback(lambda *_: size)
         gmsh.model.mesh.generate(3)
         gmsh.model.mesh.setOrder(2)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
 
-    mesh, figures = from_gmsh(settings.comm, build, "The ball").mesh, []
+
+def ball(settings: Settings) -> list[Figure]:
+    """The slowest toroidal and poloidal modes of the unit ball, on a curved Gmsh mesh."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = pathlib.Path(folder, "ball.msh")
+        with collective(settings.comm):
+            if settings.comm.rank == 0:
+                _write_ball(path, 1 / settings.resolution)
+        mesh, figures = read_mesh(path, settings.comm).mesh, []
     for name, rate, fill in (
         ("toroidal", 7.5279296, interpolate),
         ("poloidal", 20.190729, from_potential),

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..parallel import anywhere
 from .halo import Halo
-from .tags import tagged
+from .tags import Tag, tagged
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
@@ -49,7 +49,7 @@ class Facets:
         """Which facets any rank lists among these local facets."""
         return self._halo.sum_at(np.asarray(facets, dtype=np.int32), 1.0)[self.index] > 0
 
-    def with_tag(self, tags: MeshTags | None, tag: int | Iterable[int]) -> np.ndarray:
+    def with_tag(self, tags: MeshTags | None, tag: Tag | Iterable[Tag]) -> np.ndarray:
         return self.among(tagged(self.mesh, tags, self.mesh.topology.dim - 1, tag))
 
     @functools.cached_property

@@ -19,6 +19,25 @@ from ..elements import reference
 from ..elements.spec import CELLS, SIMPLICES
 
 
+def with_own_nodes(wrapped: Mesh, domain: ufl.Mesh, x: np.ndarray) -> Mesh:
+    """The topology of `wrapped`, with each cell's own nodes, `x[cell, node, direction]`."""
+    cells, per_cell = wrapped.topology.index_map(wrapped.topology.dim), x.shape[1]
+
+    def nodes_of(numbers: np.ndarray) -> np.ndarray:
+        return (numbers[:, None] * per_cell + np.arange(per_cell)).ravel()
+
+    comm, owners = wrapped.comm, np.repeat(cells.owners, per_cell)
+    geometry = dolfinx.mesh.create_geometry(
+        IndexMap(comm, cells.size_local * per_cell, nodes_of(cells.ghosts), owners, 1),
+        np.arange(len(x) * per_cell, dtype=np.int32).reshape(-1, per_cell),
+        dolfinx.fem.coordinate_element(domain.ufl_coordinate_element().basix_element),
+        x.reshape(-1, x.shape[2]),
+        nodes_of(np.asarray(wrapped.topology.original_cell_index, dtype=np.int64)),
+    )
+    joined = type(wrapped._cpp_object)(comm, wrapped.topology._cpp_object, geometry._cpp_object)
+    return Mesh(joined, domain)
+
+
 def _cell_corners(cell: str) -> np.ndarray:
     """The cells of one grid box, `[cell, vertex, direction]`; simplices share its long diagonal."""
     if cell not in SIMPLICES:
@@ -101,20 +120,5 @@ def periodic_box(
         partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)
     wrapped = dolfinx.mesh.create_mesh(comm, vertices, ufl.Mesh(element), x, partitioner)
 
-    cells, per_cell = wrapped.topology.index_map(dim), template.shape[1]
     original = np.asarray(wrapped.topology.original_cell_index, dtype=np.int64)
-
-    def nodes_of(numbers: np.ndarray) -> np.ndarray:
-        return (numbers[:, None] * per_cell + np.arange(per_cell)).ravel()
-
-    owners = np.repeat(cells.owners, per_cell)
-    nodes = IndexMap(comm, cells.size_local * per_cell, nodes_of(cells.ghosts), owners, 1)
-    geometry = dolfinx.mesh.create_geometry(
-        nodes,
-        np.arange(len(original) * per_cell, dtype=np.int32).reshape(-1, per_cell),
-        wrapped.geometry.cmaps[0],
-        position(lattice(original)).reshape(-1, dim),
-        nodes_of(original),
-    )
-    joined = type(wrapped._cpp_object)(comm, wrapped.topology._cpp_object, geometry._cpp_object)
-    return Mesh(joined, ufl.Mesh(element))
+    return with_own_nodes(wrapped, ufl.Mesh(element), position(lattice(original)))

@@ -10,6 +10,7 @@ from dolfinx.mesh import MeshTags
 from ..meshes.facet_rule import FacetRule
 from ..meshes.facets import Facets
 from ..meshes.geometry import cross
+from ..meshes.tags import same_setting
 from ..operators.coefficients import Coefficient, Tracked
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere
@@ -60,13 +61,19 @@ def by_facet(
     """
     if not isinstance(given, Mapping):
         return [] if given is None else [(given, facets.exterior)]
-    pairs, taken = [], ~facets.exterior
+    pairs: list[tuple[Any, np.ndarray]] = []
     for tag, condition in given.items():
         mask = facets.with_tag(tags, tag)
-        if anywhere(facets.comm, (mask & taken).any()):
-            raise ValueError(f"Tag {tag!r} in {name} marks interior facets, or is given twice.")
+        if anywhere(facets.comm, (mask & ~facets.exterior).any()):
+            raise ValueError(f"Tag {tag!r} in {name} marks interior facets.")
+        for earlier, (other, taken) in zip(given, pairs):
+            if anywhere(facets.comm, (mask & taken).any() and not same_setting(condition, other)):
+                raise ValueError(
+                    f"Tags {earlier!r} and {tag!r} in {name} share facets, so a condition is given "
+                    "twice there, and the two differ."
+                )
+            mask = mask & ~taken
         pairs.append((condition, mask))
-        taken = taken | mask
     return pairs
 
 

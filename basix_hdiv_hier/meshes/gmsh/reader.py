@@ -1,0 +1,123 @@
+"""`read_mesh`: the first rank reads the file, and all ranks share the mesh and its tags."""
+
+import os
+import pathlib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import Mesh
+
+from ...parallel import collective
+from ..checks import check_mesh
+from ..periodic import with_own_nodes
+from ..tags import GroupTags, cell_entities
+from .parsing import parse
+from .serial import SerialMesh, prepare
+from .shapes import Kind
+
+
+def _load(path: pathlib.Path, periodic: bool | None, ranks: int) -> SerialMesh:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path}.")
+    try:
+        whole = prepare(parse(path.read_bytes()), periodic)
+    except ValueError as error:
+        raise ValueError(f"Cannot read the mesh file {path}: {error}.") from None
+    if len(whole.cells) < ranks:
+        raise ValueError(
+            f"Some of the {ranks} ranks would own none of the {len(whole.cells)} cells of {path}. "
+            "Use fewer ranks or a finer mesh."
+        )
+    return whole
+
+
+def _for_local_cells(mesh: Mesh, answer: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """What the first rank answers, given the file's numbers of this rank's cells and ghosts."""
+    asked = mesh.comm.gather(np.asarray(mesh.topology.original_cell_index))
+    return mesh.comm.scatter(None if asked is None else [answer(cells) for cells in asked])
+
+
+def _distribute(comm: MPI.Comm, whole: Any, kind: Kind, periodic: bool) -> Mesh:
+    def domain(order: int) -> ufl.Mesh:
+        variant = basix.LagrangeVariant.equispaced
+        options = {"shape": (kind.dim,), "dtype": dolfinx.default_real_type}
+        return ufl.Mesh(basix.ufl.element("Lagrange", kind.shape, order, variant, **options))
+
+    order = 1 if periodic else kind.order
+    x, cells = np.zeros((0, kind.dim)), np.zeros((0, len(Kind(kind.shape, order).lattice)), int)
+    if comm.rank == 0:
+        x, cells = whole.x, whole.joined[whole.cells[:, : cells.shape[1]]]
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, domain(order), x, partitioner)
+    if not periodic:
+        return mesh
+    nodes = _for_local_cells(mesh, lambda local: whole.x[whole.cells[local]])
+    return with_own_nodes(mesh, domain(kind.order), nodes.astype(dolfinx.default_real_type))
+
+
+def _tags(mesh: Mesh, whole: Any, dim: int, groups: dict[PhysicalGroup, str]) -> GroupTags:
+    def answer(local: np.ndarray) -> np.ndarray:
+        rows = whole.tags[dim]
+        each = np.arange(len(rows))
+        shape = len(whole.cells), len(rows)
+        found = scipy.sparse.csr_array((np.ones(len(rows)), (rows[:, 0], each)), shape)[local]
+        cells, chosen = found.nonzero()
+        return np.column_stack([cells, rows[chosen, 1:]])
+
+    cells, local, values = _for_local_cells(mesh, answer).T
+    entities = cell_entities(mesh, dim)[cells, local]
+    own = {group.tag: name for group, name in groups.items() if group.dim == dim}
+    numbers: dict[str, list[int]] = {}
+    for tag, name in own.items():
+        numbers.setdefault(name, []).append(tag)
+    names = {name: n[0] if len(n) == 1 else tuple(n) for name, n in numbers.items() if name}
+    members = {tag: entities[values == tag] for tag in sorted(own, reverse=True)}
+    return GroupTags(mesh, dim, members, names)
+
+
+def read_mesh(
+    path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, periodic: bool | None = None
+) -> MeshData:
+    """Read a Gmsh .msh file, straight or curved, with the ghost cells that the solvers need.
+
+    A mesh in a plane z = constant becomes 2-D. Mixed cells, prisms and pyramids are split into
+    simplices, with a warning. Whatever belongs to no cell is ignored.
+
+    Args:
+        path: A file of MSH 1 to 4.1, text or binary. The first rank reads it.
+        comm: The communicator.
+        periodic: True joins the sides that the file's `$Periodic` section pairs by translation.
+            False leaves them as boundaries, and so does None, with a warning.
+
+    Returns:
+        DOLFINx's `MeshData`: `.mesh`, `.cell_tags`, `.facet_tags`, `.ridge_tags`, `.peak_tags` and
+        `.physical_groups`. The tags' `find` takes a group's number or name, and groups may overlap.
+    """
+    path, whole, summary = pathlib.Path(path), None, None
+    with collective(comm):
+        if not (periodic is None or isinstance(periodic, bool | np.bool_)):
+            raise TypeError(f"periodic must be True, False or None, not {periodic!r}.")
+        if comm.rank == 0:
+            whole = _load(path, periodic, comm.size)
+            summary = whole.kind, list(whole.tags), whole.groups, whole.warnings
+    kind, tagged, groups, notes = comm.bcast(summary)
+    mesh = _distribute(comm, whole, kind, bool(periodic))
+    check_mesh(mesh)
+    tags: dict[str, GroupTags | None] = {}
+    for codim, name in enumerate(["cell_tags", "facet_tags", "ridge_tags", "peak_tags"]):
+        tags[name] = None
+        if kind.dim - codim in tagged:
+            tags[name] = found = _tags(mesh, whole, kind.dim - codim, groups)
+            found.name = name
+    for note in notes:
+        warnings.warn(f"The mesh file {path} {note}.", stacklevel=2)
+    return MeshData(mesh, physical_groups={name: group for group, name in groups.items()}, **tags)
