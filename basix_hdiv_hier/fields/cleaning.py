@@ -117,7 +117,8 @@ class Cleaning:
         limit = np.full(len(net), tolerance)
         if tolerance is None:
             sizes = facets.piece_sums(space.geometry.volumes**2) / volume**2
-            floor = max(1e-6, 1e3 * float(np.finfo(space.V.mesh.geometry.x.dtype).eps))
+            eps = float(np.finfo(space.V.mesh.geometry.x.dtype).eps)
+            floor = max(1e-6, 1e3 * eps, space.geometry.resolution)
             limit = np.clip(
                 0.5 * sizes ** ((space.spec.degree + 1) / space.geometry.dim), floor, 0.05
             )
@@ -168,7 +169,7 @@ class Cleaning:
 
 
 class DivergenceCleaner:
-    """Cleans fields of one space, keeping the set-up between calls.
+    """Cleans fields of one space, keeping the set-up between calls while the mesh stays put.
 
     Args:
         V: A space of one of our conforming elements, or of stock RT or BDM.
@@ -208,6 +209,9 @@ class DivergenceCleaner:
         if anywhere(space.comm, not (same and np.array_equal(V.dofmap.list, space.V.dofmap.list))):
             raise ValueError("The field is not in the space that this cleaner was made for.")
         check_finite(B, "The field")
+        if space.geometry.moved():
+            space = HdivSpace(space.V)
+            self._cleaning = Cleaning(space)
         before, given = space.dofs.read(B), B.x.array[: space.dofs.size]
         x = self._cleaning.cleaned(given, self._method, self._tolerance, self._spread)
         space.dofs.write(B, x)

@@ -19,6 +19,7 @@ from ..operators.coefficients import Coefficient
 from ..operators.forms import chunks, multiply
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, collective, largest
+from .cleaning import Cleaning
 from .dirichlet import dirichlet, scalar_type
 
 
@@ -53,13 +54,20 @@ def moments(
 
 
 def _cell_moments(
-    geometry: Geometry, data: Coefficient, weights: np.ndarray, covariant: bool
+    geometry: Geometry,
+    data: Coefficient,
+    weights: np.ndarray,
+    covariant: bool,
+    offset: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     cells = np.arange(geometry.num_cells)
     with collective(geometry.comm):
         parts = [
             moments(
-                Points(geometry, data.points, run), data.evaluate(cells[run]), weights, covariant
+                Points(geometry, data.points, run),
+                data.evaluate(cells[run]) - offset,
+                weights,
+                covariant,
             )
             for run in chunks(len(cells), len(data.points) // 4 + 1)
         ]
@@ -96,17 +104,26 @@ def from_potential(B: fem.Function, A: Any) -> None:
     data = Coefficient(
         A, "The potential", weights.shape[1], space.geometry, points, B.x.array.dtype
     )
-    potential = _cell_moments(space.geometry, data, weights, covariant=True)
+    # A constant has no curl. Far from the origin it can dwarf the rest, and hide a jump.
+    geometry, eps = space.geometry, float(np.finfo(space.V.mesh.geometry.x.dtype).eps)
+    with collective(space.comm):
+        offset = data.evaluate(np.zeros(1, dtype=int))[..., :1]
+    offset = space.comm.bcast(offset)
+    potential = _cell_moments(geometry, data, weights, True, offset)
     curl = curl_matrix(space.split_spec) @ space.from_split
     coefficients = potential @ curl
     x = space.dofs.join(coefficients)
     mismatch = largest(space.comm, space.dofs.owned.gather(x) - coefficients)
-    rounding = np.finfo(space.V.mesh.geometry.x.dtype).eps * np.abs(curl).max()
-    if mismatch > rounding**0.5 * largest(space.comm, potential):
+    size, gain = largest(space.comm, potential), np.abs(curl).max()
+    length = largest(space.comm, np.ptp(geometry.nodes, axis=1)) ** (geometry.dim - 2)
+    rounding = 20 * gain * (geometry.resolution * size + eps * np.abs(offset).max() * length)
+    if mismatch > (eps * gain) ** 0.5 * size + rounding:
         raise ValueError(
             "The curl of the potential has a normal component that jumps between cells. The "
             "potential must be continuous, and on a periodic mesh its curl must be periodic."
         )
+    if mismatch > 1e3 * eps * gain * size:  # Then the averages of `join` have a divergence.
+        x = Cleaning(space).cleaned(x, tolerance=np.inf)
     space.dofs.write(B, x)
 
 

@@ -83,7 +83,8 @@ def _not_uniform(space: HdivSpace, fields: list[np.ndarray]) -> np.ndarray:
     )
     integrals = space.comm.allreduce(local)
     uniformity, combinations = np.linalg.eigh(integrals @ integrals.T / space.geometry.volume)
-    return space.comm.bcast(combinations[:, uniformity < 1 - 1e-12].T) @ np.array(fields)
+    margin = max(1e-12, (10 * space.geometry.resolution) ** 2)
+    return space.comm.bcast(combinations[:, uniformity < 1 - margin].T) @ np.array(fields)
 
 
 def _raised(

@@ -53,8 +53,17 @@ class Field:
         self._fluxes = self.space.dofs.select(columns=self.space.flux_functions)
         self.x = self._published = np.zeros(0)
 
+    def check_mesh(self) -> None:
+        """Refuse a mesh that has moved, since all of the solver's operators hold its geometry."""
+        if self.given.geometry.moved():
+            raise ValueError(
+                "The mesh has moved: mesh.geometry.x changed after this solver was made. Make a "
+                "new solver, and give it the time with t=solver.t."
+            )
+
     def adopt(self, coefficients: np.ndarray) -> np.ndarray:
         """The solver's vector for reference coefficients in the user's basis."""
+        self.check_mesh()
         return self.space.dofs.join(coefficients @ self._inward)
 
     def cleaned(self, sealed: bool) -> tuple[np.ndarray, CleaningReport]:
@@ -90,6 +99,7 @@ class Field:
 
     def edited(self) -> bool:
         """Whether the user has changed the function since `publish`."""
+        self.check_mesh()
         current = self.function.x.array[: self.given.dofs.size]
         return anywhere(self.given.comm, not np.array_equal(current, self._published))
 
@@ -139,6 +149,7 @@ class Field:
         self, tags: MeshTags | None, tag: int | Iterable[int], direction: npt.ArrayLike | None
     ) -> float:
         """The user's function's flux through tagged facets, outward or towards `direction`."""
+        self.check_mesh()
         geometry, facets = self.given.geometry, self.given.geometry.facets
         chosen = facets.with_tag(tags, tag)
         fluxes = self.cleaning.fluxes(self.given.dofs.read(self.function)) * chosen
@@ -150,8 +161,7 @@ class Field:
             raise ValueError(f"direction must be a vector with {geometry.dim} components.")
         towards = np.asarray(direction, dtype=float)
         side = towards @ FacetRule(geometry, 0).normal
-        if anywhere(
-            geometry.comm, not (np.abs(side[chosen]) > 1e-10 * np.linalg.norm(towards)).all()
-        ):
+        least = max(1e-10, 10 * geometry.resolution) * np.linalg.norm(towards)
+        if anywhere(geometry.comm, not (np.abs(side[chosen]) > least).all()):
             raise ValueError(f"direction is tangent to a facet with tag {tag!r}.")
         return total(geometry.comm, fluxes * np.sign(side) * np.where(facets.exterior, 1, 0.5))

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..elements import reference
-from ..parallel import anywhere, total
+from ..parallel import anywhere, largest, total
 from .facets import Facets
 
 #: Basix's rules on a triangle are symmetric up to this degree, so both cells of a face agree.
@@ -36,28 +36,48 @@ def dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 
 class Geometry:
-    """The nodes of a mesh's owned and ghost cells, in double precision."""
+    """The nodes of a mesh's owned and ghost cells, in double precision.
+
+    Attributes:
+        affine: Whether J is constant in every cell.
+        resolution: The largest part of a cell's width by which rounding can move a point in it.
+            It is far above the machine's precision if the cells are small and far from the origin.
+    """
 
     def __init__(self, mesh: Mesh):
         self.mesh, self.comm = mesh, mesh.comm
         self.cell, self.dim = mesh.topology.cell_name(), mesh.topology.dim
         self.num_cells = mesh.topology.index_map(self.dim).size_local
+        self._x = mesh.geometry.x.copy()
         self.nodes = mesh.geometry.x[:, : self.dim][mesh.geometry.dofmaps[0]].astype(np.float64)
         given = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._element = basix.create_element(
             given.family, given.cell_type, given.degree, given.lagrange_variant, given.dpc_variant
         )
-        self.affine = False
-        jacobian = self.derivatives(self._element.points, slice(None))
-        spread = np.abs(jacobian - jacobian[..., :1]).max(axis=(1, 2, 3))
-        rounding = 50 * np.finfo(mesh.geometry.x.dtype).eps * np.abs(self.nodes).max(axis=(1, 2))
-        self.affine = not anywhere(self.comm, (spread > given.degree**2 * rounding).any())
+        self.affine, eps = False, float(np.finfo(self._x.dtype).eps)
+        self.affine = not anywhere(self.comm, self._bent(eps).any())
         points = reference.quadrature(self.cell, 2 * given.degree)[0]
-        det = _adjugate(self.derivatives(points, slice(self.num_cells)))[1]
+        adjugate, det = _adjugate(self.derivatives(points, slice(self.num_cells)))
         if anywhere(self.comm, not (det * det[:, :1] > 0).all()):
             raise ValueError("The mesh has a flat or tangled cell: det J is not of one sign in it.")
+        reach = np.abs(self.nodes[: self.num_cells]).max(axis=1)
+        widths = np.abs(adjugate[..., 0]) @ reach[..., None] / det[:, :1, None]
+        self.resolution = eps * largest(self.comm, widths)
         #: The sign of det J in each owned cell.
         self.orientation = np.sign(det[:, 0])
+
+    def _bent(self, eps: float) -> np.ndarray:
+        """The cells in which J varies by more than rounding, or enough to matter all the same."""
+        jacobian = self.derivatives(self._element.points, slice(None))
+        change = np.abs(jacobian - jacobian[..., :1]).max(axis=3)
+        rounding = 50 * self._element.degree**2 * eps * np.abs(self.nodes).max(axis=(1, 2))
+        adjugate, det = _adjugate(jacobian[..., :1])
+        relative = (np.abs(adjugate[..., 0]) @ change).max(axis=(1, 2))
+        return (change.max(axis=(1, 2)) > rounding) | (relative > eps**0.5 * np.abs(det[:, 0]))
+
+    def moved(self) -> bool:
+        """Whether the mesh's nodes have changed on any rank since this was made."""
+        return anywhere(self.comm, not np.array_equal(self.mesh.geometry.x, self._x))
 
     def coordinates(self, points: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
         """Physical points, `[cell, direction, point]`."""
