@@ -13,8 +13,10 @@ from ..elements import reference
 from ..elements.spec import SIMPLICES
 from ..linalg.assembled import AssembledSolver
 from ..linalg.hierarchical import hdiv_inverse
-from ..linalg.krylov import Krylov, Shell
-from ..linalg.options import Options, direct, with_prefix
+from ..linalg.krylov import Krylov
+from ..linalg.options import Options, warn_unused, with_prefix
+from ..linalg.residual import as_preconditioner
+from ..linalg.shell import Shell
 from ..meshes.geometry import CellRule
 from ..operators.checks import check_real_double, own_spec, space_of
 from ..operators.coefficients import Material
@@ -60,6 +62,35 @@ def _free(space: HdivSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     return free
 
 
+class _Hierarchy(Shell):
+    """The context of the preconditioner, which follows the mesh whenever the matrix changes."""
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        alpha: Any,
+        beta: Any,
+        bcs: Sequence[fem.DirichletBC],
+        options: Options,
+    ):
+        super().__init__()
+        self._arguments = V, alpha, beta, bcs, options
+        self._build()
+
+    def _build(self) -> None:
+        V, alpha, beta, bcs, options = self._arguments
+        space, form = _weighted_form(V, alpha, beta, "attach_preconditioner")
+        free = _free(space, bcs)
+        inverse = hdiv_inverse(space, form, free, None, False, options)
+        # DOLFINx gives a fixed unknown a row of the identity.
+        self.function = as_preconditioner(lambda r: np.where(free, inverse(r), r))
+        self._geometry = space.geometry
+
+    def setUp(self, _: PETSc.PC) -> None:
+        if self._geometry.moved():
+            self._build()
+
+
 def attach_preconditioner(
     target: PETSc.KSP | dolfinx.fem.petsc.LinearProblem,
     V: fem.FunctionSpace | None = None,
@@ -70,6 +101,8 @@ def attach_preconditioner(
     petsc_options: Options | None = None,
 ) -> None:
     """Precondition a solver of alpha (u, v) + beta (div u, div v) with the hierarchy.
+
+    If the mesh moves, the preconditioner is rebuilt, and the weights are evaluated again.
 
     Args:
         target: A `LinearProblem`, a KSP or a PC. A KSP of type "preonly" becomes CG.
@@ -87,22 +120,21 @@ def attach_preconditioner(
         raise TypeError(f"Expected a LinearProblem, a KSP or a PC, not {type(target).__name__}.")
     if V is None:
         raise ValueError("A KSP or PC does not know its function space: pass V.")
-    space, form = _weighted_form(V, alpha, beta, "attach_preconditioner")
-    free = _free(space, bcs or [])
-    inverse = hdiv_inverse(
-        space, form, free, None, False, with_prefix(petsc_options or {}, "coarse_")
-    )
+    options = petsc_options or {}
+    warn_unused("attach_preconditioner", (k for k in options if not k.startswith("coarse_")))
+    context = _Hierarchy(V, alpha, beta, list(bcs or []), with_prefix(options, "coarse_"))
     if isinstance(target, PETSc.KSP):
         if target.getType() == "preonly":
             target.setType("cg")
         target = target.getPC()
     target.setType("python")
-    # DOLFINx gives a fixed unknown a row of the identity.
-    target.setPythonContext(Shell(lambda r: np.where(free, inverse(r), r)))
+    target.setPythonContext(context)
 
 
 class HdivSolver:
     """Solves alpha (u, v) + beta (div u, div v) = L(v) without assembling a matrix.
+
+    If the mesh moves, the next solve follows it, and evaluates the weights again.
 
     Args:
         V: A space of variant "split".
@@ -126,23 +158,29 @@ class HdivSolver:
         bcs: Sequence[fem.DirichletBC] = (),
         petsc_options: Options | None = None,
     ):
-        self._space, self._form = space, _ = _weighted_form(V, alpha, beta, "HdivSolver")
-        self._bcs, self._free = list(bcs), _free(space, bcs)
-        options = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, **(petsc_options or {})}
-        self._options, self.iterations = options, 0
-        self._solve = (
-            self._iterative() if options.get("pc_type", "python") == "python" else self._assembled()
-        )
+        self._weights, self._bcs = (alpha, beta), list(bcs)
+        self._options, self.iterations = dict(petsc_options or {}), 0
+        self._build(V)
 
-    def _iterative(self) -> _Solve:
-        space, form, free = self._space, self._form, self._free
+    def _build(self, V: fem.FunctionSpace) -> None:
+        space, form = _weighted_form(V, *self._weights, "HdivSolver")
+        assemble = self._options.get("pc_type", "python") != "python"
+        method = self._assembled if assemble else self._iterative
+        self._solve = method(space, form, _free(space, self._bcs))
+        self._space, self._form = space, form
+
+    def _iterative(self, space: HdivSpace, form: Form, free: np.ndarray) -> _Solve:
+        options = self._options
+        warn_unused(
+            "HdivSolver", (k for k in options if not k.startswith(("ksp_", "coarse_", "pc_type")))
+        )
         # Condensation is exact, and the iteration can stay on the facets, unless bubbles are fixed.
         on_facets = space.on_facets(np.ones(space.flux_signs.shape, dtype=bool))
         condensed = not anywhere(space.comm, (~free & ~on_facets).any())
         inverse = hdiv_inverse(
-            space, form, free, None, False, with_prefix(self._options, "coarse_"), condensed
+            space, form, free, None, False, with_prefix(options, "coarse_"), condensed
         )
-        krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", self._options)
+        krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", options, definite=True)
 
         def solve(b: np.ndarray) -> tuple[np.ndarray, int]:
             if condensed:
@@ -154,14 +192,15 @@ class HdivSolver:
 
         return solve
 
-    def _assembled(self) -> _Solve:
-        fields, blocks = [(self._space.dofs.halo, self._free)], {(0, 0): self._form.assemble()}
-        options = {**direct(symmetric=True), **self._options}
-        solver = AssembledSolver(self._space.comm, fields, blocks, options, definite=True)
-        return lambda b: (solver(b), solver.ksp.getIterationNumber() if solver.ksp else 0)
+    def _assembled(self, space: HdivSpace, form: Form, free: np.ndarray) -> _Solve:
+        fields, blocks = [(space.dofs.halo, free)], {(0, 0): form.assemble()}
+        solver = AssembledSolver(space.comm, fields, blocks, self._options, True, name="HdivSolver")
+        return lambda b: (solver(b), solver.iterations)
 
     def solve(self, L: ufl.Form | fem.Form, u: fem.Function | None = None) -> fem.Function:
         """Solve for a linear form, in UFL or compiled. Returns `u`, or a new function."""
+        if self._space.geometry.moved():
+            self._build(self._space.V)
         V, dofs = self._space.V, self._space.dofs
         u = fem.Function(V) if u is None else u
         compiled = fem.form(L) if isinstance(L, ufl.Form) else L

@@ -9,9 +9,12 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..meshes.halo import Halo
-from .failures import check_reason
-from .krylov import real_array
-from .options import Options, configured, lasting
+from .matrix_solver import MatrixSolver, row_scales
+from .options import Options, direct, lasting
+from .residual import preconditioning
+
+#: The tolerance inside a preconditioner that holds a constraint, which no outer iteration mends.
+_CONSTRAINED = 1e-14
 
 
 def _offset(comm: MPI.Comm, count: int) -> int:
@@ -19,15 +22,18 @@ def _offset(comm: MPI.Comm, count: int) -> int:
 
 
 class AssembledSolver:
-    """A KSP for a block system, of which only the free unknowns are assembled.
+    """A `MatrixSolver` for a block system, of which only the free unknowns are assembled.
 
     Args:
         comm: The communicator.
         fields: For each block of unknowns, its layout and a mask of the owned ones that are free.
         blocks: This rank's contributions to each block, between local indices.
-        options: PETSc options.
+        options: PETSc options. By default the matrix is factorised.
         definite: The matrix is symmetric positive definite.
         scale: Equilibrate the matrix first, which factorisations of saddle points need.
+        name: The solve's name in errors.
+        symmetric: The matrix is symmetric.
+        defaults: Options that give way to `options`, and need not be used.
     """
 
     def __init__(
@@ -38,12 +44,16 @@ class AssembledSolver:
         options: Options,
         definite: bool = False,
         scale: bool = True,
+        *,
+        name: str = "A sparse solve",
+        symmetric: bool = False,
+        defaults: Options | None = None,
     ):
         comm = lasting(comm)
         self._sizes = [len(free) for _, free in fields]
         self._free = np.flatnonzero(np.concatenate([free for _, free in fields]))
         sizes = len(self._free), comm.allreduce(len(self._free))
-        self.ksp: PETSc.KSP | None = None
+        self._solver: MatrixSolver | None = None
         if sizes[1] == 0:
             return
         numbers = np.full(sum(self._sizes), -1.0)
@@ -51,30 +61,48 @@ class AssembledSolver:
         owned = np.split(numbers, np.cumsum(self._sizes)[:-1])
         local = [halo.extend(n).astype(PETSc.IntType) for (halo, _), n in zip(fields, owned)]
         matrix = _distribute(comm, sizes, local, blocks)
-        self._x, self._b = matrix.createVecs()
         self._scale: np.ndarray | float = 1.0
         if scale:
-            constraints = {(i, j): abs(b) for (i, j), b in blocks.items() if (i, i) not in blocks}
-            self._scale = _equilibrate(matrix, _distribute(comm, sizes, local, constraints))
+            self._scale, vector = row_scales(matrix)[0], matrix.createVecLeft()
+            vector.array[:] = self._scale
+            matrix.diagonalScale(vector, vector)
+        symmetric = symmetric or options.get("pc_type") == "cholesky"
         if definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        elif options.get("pc_type") == "cholesky":
+        elif symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(matrix)
-        with configured(self.ksp, options):
-            self.ksp.setUp()
+        self._solver = MatrixSolver(
+            matrix,
+            options,
+            name,
+            symmetric=symmetric,
+            definite=definite,
+            defaults=defaults,
+            equilibrated=scale,
+        )
+        self._default = any(options.items() <= direct(kind).items() for kind in (False, True))
+        self._constrained = any((i, i) not in blocks for i in range(len(fields)))
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+        return self._solver.iterations if self._solver else 0
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
-        """Solve. Both vectors hold the leading blocks one after another; later ones are zero."""
+        """Solve. Both vectors hold the leading blocks one after another; later ones are zero.
+
+        Only the default factorisation goes unchecked, and only inside a preconditioner.
+        """
         result = np.zeros(sum(self._sizes))
-        if self.ksp is not None:
+        if self._solver is not None:
             result[: len(b)] = b
-            self._b.array[:] = result[self._free] * self._scale
-            self.ksp.solve(self._b, self._x)
-            check_reason(self.ksp, "A sparse solve")
+            load, inner = result[self._free] * self._scale, preconditioning.get()
+            if inner and self._default:
+                x = self._solver.unchecked(load)
+            else:
+                x = self._solver.solve(load, _CONSTRAINED if inner and self._constrained else 1.0)
             result[:] = 0
-            result[self._free] = self._x.array_r.real * self._scale
+            result[self._free] = x.real * self._scale
         return result[: len(b)]
 
 
@@ -104,15 +132,3 @@ def _distribute(
     matrix.setPreallocationCOO(local.tocoo().row.astype(PETSc.IntType), csr[1])
     matrix.setValuesCOO(data, PETSc.InsertMode.ADD)
     return matrix
-
-
-def _equilibrate(matrix: PETSc.Mat, constraints: PETSc.Mat) -> np.ndarray:
-    """Scale to a unit diagonal, and the constraints' rows, given in magnitude, to a unit sum."""
-    scale, sums = matrix.createVecs()
-    diagonal = np.abs(matrix.getDiagonal().array_r)
-    scale.array[:] = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
-    constraints.mult(scale, sums)
-    rows = sums.array_r.real > 0
-    scale.array[rows] = 1 / sums.array_r[rows]
-    matrix.diagonalScale(scale, scale)
-    return real_array(scale)

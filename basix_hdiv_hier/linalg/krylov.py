@@ -1,55 +1,110 @@
-"""PETSc's Krylov methods, for functions of NumPy vectors."""
+"""PETSc's Krylov methods, for functions of NumPy vectors. No convergence is an error."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import norm
-from .failures import check_reason
-from .options import Options, configured, lasting
+from ..errors import ConvergenceError
+from ..parallel import anywhere, norm, total
+from .failures import explained
+from .options import Options, configured, lasting, method_for
+from .residual import Residual, as_preconditioner
+from .shell import Operator, ShellKSP
 
-Operator = Callable[[np.ndarray], np.ndarray]
+_DEFAULTS = {"ksp_rtol": 1e-10, "ksp_max_it": 1000}
+#: The methods that need the operator and the preconditioner apart, to keep their symmetry.
+SYMMETRIC = {"cg", "cr", "fcg", "groppcg", "minres", "pipecg", "pipecr", "pipefcg", "symmlq"}
+_TRANSPOSING = {"bicg", "cgls", "cgne", "ibcgs", "lsqr", "qcg"}
 
 
-def real_array(vector: PETSc.Vec) -> np.ndarray:
-    return np.array(vector.array_r.real, dtype=np.float64)
+class _Preconditioned(Residual):
+    """The residual as the preconditioner sees it.
 
+    It is blind to the rows of fixed unknowns and to the reactions of constraints, which never
+    vanish. The natural norm is the square root of its product with the plain residual.
+    """
 
-class Shell:
-    """A function of NumPy vectors as a PETSc matrix or preconditioner."""
+    def __init__(
+        self, comm: MPI.Comm, matrix: Operator, inverse: Operator, b: np.ndarray, natural: bool
+    ):
+        self.comm, self._matrix, self._inverse = comm, matrix, inverse
+        self._b, self._natural, self._chances = b, natural, 2
+        self.start = inverse(b)
+        self.first = self._norm(b, self.start)
 
-    def __init__(self, function: Operator | None = None):
-        self.function = function
+    def _norm(self, plain: np.ndarray, seen: np.ndarray) -> float:
+        return abs(total(self.comm, seen @ (plain if self._natural else seen))) ** 0.5
 
-    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self.function is not None
-        y.array[:] = self.function(real_array(x))
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        self._plain = self._b - self._matrix(x)
+        self._seen = self._inverse(self._plain)
+        return self._seen, self._norm(self._plain, self._seen)
 
-    mult = apply
+    def rounding(self, x: np.ndarray) -> float:
+        # A multiple of the same problem has the same residual, but rounds differently.
+        plain = 0.7 * self._b - self._matrix(0.7 * x)
+        return 10 * self._norm(plain / 0.7 - self._plain, self._inverse(plain) / 0.7 - self._seen)
+
+    def operator(self, x: np.ndarray) -> np.ndarray:
+        return self._inverse(self._matrix(x))
+
+    def preconditioner(self, r: np.ndarray) -> np.ndarray:
+        return r
+
+    def inverse(self, r: np.ndarray) -> np.ndarray:
+        """The preconditioner. One of PETSc's first two calls is for b, whose image is known."""
+        if self._chances:
+            self._chances -= 1
+            if not anywhere(self.comm, not np.array_equal(r, self._b)):
+                self._chances = 0
+                return self.start
+        return self._inverse(r)
 
 
 class Krylov:
-    """A Krylov method for operators given as functions."""
+    """A Krylov method for operators given as functions.
 
-    def __init__(self, comm: MPI.Comm, size: int, name: str, options: Options):
-        self._name, self._operator, self._preconditioner = name, Shell(), Shell()
-        comm, sizes = lasting(comm), (size, comm.allreduce(size))
-        matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm)
-        matrix.setUp()
-        self._x, self._b = matrix.createVecs()
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(matrix)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(self._preconditioner)
-        with configured(self.ksp, {k: v for k, v in options.items() if k.startswith("ksp_")}):
-            self.ksp.setUp()
-        self._atol, self._max_it = self.ksp.atol, self.ksp.max_it
-        self.iterations = 0
+    The preconditioner may project onto a subspace, so the residual is always measured after it.
+    A method that would not do so is run on the product of preconditioner and operator.
+
+    Args:
+        comm: The communicator.
+        size: The number of owned unknowns.
+        name: The solve's name in errors.
+        options: PETSc options, of which those that start with "ksp_" count.
+        defaults: Options that give way to those, and need not be used.
+        definite: Both functions are positive definite, so CG is the default.
+
+    Attributes:
+        iterations: Those of the last solve.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        size: int,
+        name: str,
+        options: Options,
+        defaults: Options | None = None,
+        definite: bool = False,
+    ):
+        self._name, self._comm, self.iterations = name, lasting(comm), 0
+        self._options = {k: v for k, v in options.items() if k.startswith("ksp_")}
+        self._shell = ShellKSP(self._comm, size)
+        self.ksp = ksp = self._shell.ksp
+        norms = PETSc.KSP.NormType
+        defaults = {**_DEFAULTS, "ksp_type": method_for(options, definite), **(defaults or {})}
+        with configured(ksp, name, self._options, defaults):
+            self._natural = definite and ksp.getNormType() == norms.NATURAL
+            plain = ksp.getNormType() in (norms.UNPRECONDITIONED, norms.NATURAL)
+            self._product = not self._natural and (plain or ksp.getPCSide() != PETSc.PC.Side.LEFT)
+            if self._product and ksp.getType() in SYMMETRIC:
+                self._product = False
+                ksp.setNormType(norms.PRECONDITIONED)
+        self._atol, self._max_it = ksp.atol, ksp.max_it
 
     def solve(
         self,
@@ -58,8 +113,9 @@ class Krylov:
         b: np.ndarray,
         floor: float = 0.0,
         patience: int | None = None,
+        enough: float = 0.0,
     ) -> np.ndarray:
-        """Solve from a zero guess.
+        """Solve from a zero guess, until the true residual meets the relative tolerance.
 
         Args:
             operator: The matrix.
@@ -67,22 +123,30 @@ class Krylov:
             b: The right-hand side.
             floor: A residual that is small enough whatever the tolerances are.
             patience: Give up after this many iterations, if that is before the usual limit.
+            enough: A relative residual that passes the check, for an operator that is inexact.
         """
-        self._operator.function, self._preconditioner.function = operator, preconditioner
-        self._b.array[:] = b
-        self.ksp.setTolerances(
+        ksp, inverse = self.ksp, as_preconditioner(preconditioner)
+        if ksp.getType() in _TRANSPOSING:
+            raise ValueError(
+                f"{self._name} has no matrix to transpose, which ksp_type {ksp.getType()!r} needs. "
+                "Choose another method, or assemble the matrix with a pc_type."
+            )
+        residual = _Preconditioned(self._comm, operator, inverse, b, self._natural)
+        if not np.isfinite(residual.first):
+            raise ConvergenceError(f"{self._name} met NaN or infinity in its first residual.")
+        ksp.setTolerances(
             atol=max(self._atol, floor), max_it=min(self._max_it, patience or self._max_it)
         )
-        try:
-            self.ksp.solve(self._b, self._x)
-        except PETSc.Error as error:  # It wraps what the functions raise.
-            raise error.__cause__ or error from None
-        finally:
-            # PETSc's references are invisible to Python's collector, so they must not form cycles.
-            self._operator.function = self._preconditioner.function = None
-        self.iterations = self.ksp.getIterationNumber()
-        check_reason(self.ksp, self._name)
-        return real_array(self._x)
+        goal = max(max(ksp.rtol, enough) * residual.first, floor)
+        with explained(self._name, self._options):
+            if self._product:
+                x = self._shell.solve(residual.operator, residual.preconditioner, residual.start)
+            else:
+                x = self._shell.solve(operator, residual.inverse, b)
+            x, self.iterations = residual.settle(
+                self._name, ksp, x, goal, patience or 1000, 1e7 * floor
+            )
+        return x
 
 
 def sharpened(
@@ -92,6 +156,7 @@ def sharpened(
 
     It is linear, unlike an inner CG. BDDC's eigenvalues start at 1, so only the top is estimated.
     """
+    bddc = as_preconditioner(bddc)
     v, top = bddc(np.random.default_rng(comm.rank).normal(size=size)), 1.0
     for _ in range(20):
         v = bddc(operator(v / norm(comm, v)))
@@ -104,6 +169,7 @@ def sharpened(
         "ksp_norm_type": "none",
         "ksp_convergence_test": "skip",
     }
-    return functools.partial(
-        Krylov(comm, size, "Chebyshev's method", options).solve, operator, bddc
-    )
+    shell = ShellKSP(lasting(comm), size)
+    with configured(shell.ksp, "Chebyshev's method", {}, options):
+        shell.ksp.setUp()
+    return functools.partial(shell.solve, operator, bddc)

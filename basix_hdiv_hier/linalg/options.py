@@ -1,16 +1,20 @@
-"""PETSc's options, and the communicator that its objects live on."""
+"""PETSc's options: the defaults that go with a user's, and how they reach a solver."""
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from .failures import explained
+
 Options = Mapping[str, Any]
 
+_INEXACT = ("asm", "bjacobi", "gamg", "hypre", "icc", "ilu", "jacobi", "none", "sor")
 _prefixes = (f"hdiv_hier_{n}_" for n in itertools.count())
 
 
@@ -19,21 +23,35 @@ def with_prefix(options: Options, prefix: str) -> dict[str, Any]:
     return {k.removeprefix(prefix): v for k, v in options.items() if k.startswith(prefix)}
 
 
+def warn_unused(name: str, keys: Iterable[str]) -> None:
+    if unused := ", ".join(sorted(keys)):
+        warnings.warn(
+            f"{name} did not use these petsc_options, which are misspelt or belong to another "
+            f"method: {unused}.",
+            stacklevel=2,
+        )
+
+
 @contextlib.contextmanager
-def configured(ksp: PETSc.KSP, options: Options) -> Iterator[None]:
-    """Hold the options in PETSc's database while a solver is set up."""
-    ksp.setOptionsPrefix(next(_prefixes))
+def configured(ksp: PETSc.KSP, name: str, options: Options, defaults: Options) -> Iterator[None]:
+    """Hold options in PETSc's database while a solver is set up, and warn of those left unread."""
+    if not ksp.getOptionsPrefix():
+        ksp.setOptionsPrefix(next(_prefixes))
     database = PETSc.Options(ksp.getOptionsPrefix())
-    for key, value in options.items():
+    ours = {k: v for k, v in defaults.items() if k not in database} | dict(options)
+    for key, value in ours.items():
         database[key] = value
     try:
-        ksp.setFromOptions()
-        yield
-    except PETSc.Error as error:
-        detail = [line for line in str(error).splitlines()[1:] if "() at " not in line]
-        raise ValueError(f"PETSc refused {dict(options)}: {' '.join(detail)}") from error
+        with explained(name, options):
+            ksp.setFromOptions()
+            # PETSc does not read this for "preonly".
+            ksp.setTolerances(rtol=database.getReal("ksp_rtol", 1e-12))
+            ksp.setErrorIfNotConverged(False)  # The residual decides that.
+            yield
+        if not ksp.getPC().getFailedReason():
+            warn_unused(name, (key for key in options if not database.used(database.prefix + key)))
     finally:
-        for key in options:
+        for key in ours:
             del database[key]
 
 
@@ -45,6 +63,48 @@ def direct(symmetric: bool) -> dict[str, Any]:
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 100,
     }
+
+
+def method_for(options: Options, definite: bool) -> str:
+    """The default Krylov method. CG is preconditioned from the left only."""
+    return "cg" if definite and str(options.get("ksp_pc_side")).lower() != "right" else "gmres"
+
+
+def matrix_defaults(options: Options, symmetric: bool, definite: bool) -> dict[str, Any]:
+    """What completes the options of an assembled matrix. By default it is factorised."""
+    # The error can be the condition number times the residual, so that is taken close to rounding.
+    defaults: dict[str, Any] = {"ksp_rtol": 1e-12, "ksp_gmres_restart": 200}
+    if options.get("pc_type", "lu") in ("lu", "cholesky"):
+        package = options.get("pc_factor_mat_solver_type", "mumps")
+        defaults |= direct(symmetric and package == "mumps")
+        # These two do not pivot. They may step over a zero, since refinement makes up for it.
+        if package == "superlu_dist":
+            defaults["mat_superlu_dist_replacetinypivot"] = True
+        if package == "petsc" and not definite:
+            defaults |= {"pc_factor_shift_type": "inblocks", "pc_factor_shift_amount": 1e-8}
+        return defaults
+    if not options.keys() & {"ksp_type", "ksp_pc_side", "ksp_norm_type"}:
+        defaults["ksp_norm_type"] = "unpreconditioned"
+    if definite:
+        defaults["pc_asm_type"] = "basic"  # The symmetric kind.
+    else:
+        defaults |= {f"{level}pc_factor_shift_type": "nonzero" for level in ("", "sub_")}
+    return defaults | {"ksp_type": method_for(options, definite), "ksp_rtol": 1e-13}
+
+
+def workable(options: Options, comm: MPI.Comm) -> Options:
+    """The options of an assembled matrix, mended where PETSc would not solve with them.
+
+    One application of an inexact preconditioner becomes the default Krylov method around it. An
+    incomplete factorisation, which PETSc has for one rank only, gets block Jacobi around it.
+    """
+    kind, package = options.get("pc_type"), options.get("pc_factor_mat_solver_type", "petsc")
+    if kind in _INEXACT and options.get("ksp_type") == "preonly":
+        options = {k: v for k, v in options.items() if k != "ksp_type"}
+    if kind not in ("ilu", "icc") or package != "petsc" or comm.size == 1:
+        return options
+    inner = {"sub_" * k.startswith(("pc_type", "pc_factor_")) + k: v for k, v in options.items()}
+    return inner | {"pc_type": "bjacobi"}
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:

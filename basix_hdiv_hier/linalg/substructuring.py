@@ -14,8 +14,8 @@ from ..meshes.halo import Halo
 from ..operators.cell_matrices import CellMatrices
 from ..operators.forms import Form, block_matrix
 from .assembled import AssembledSolver
-from .krylov import Operator
-from .options import Options, direct
+from .options import Options
+from .shell import Operator
 
 #: A layout of multipliers, a mask of those in use, and their rows `[multiplier, local unknown]`.
 Constraint = tuple[Halo, np.ndarray, scipy.sparse.csr_array]
@@ -118,7 +118,13 @@ class Substructuring:
             fields.append(constraint[:2])
             blocks |= {(1, 0): constraint[2], (0, 1): constraint[2].T}
         self._coarse = AssembledSolver(
-            dofs.comm, fields, blocks, {**direct(symmetric=True), **options}, constraint is None
+            dofs.comm,
+            fields,
+            blocks,
+            options,
+            constraint is None,
+            name="The coarse solve",
+            symmetric=True,
         )
 
     def condense(self, residual: np.ndarray) -> np.ndarray:

@@ -4,14 +4,17 @@ import abc
 import functools
 from collections.abc import Hashable
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
 from ..errors import ConvergenceError
 from ..linalg.assembled import AssembledSolver
+from ..linalg.failures import StallError
 from ..linalg.hierarchical import zero_net_flux
-from ..linalg.krylov import Krylov, Operator
-from ..linalg.options import Options, direct, with_prefix
+from ..linalg.krylov import SYMMETRIC, Krylov, Operator
+from ..linalg.options import Options, warn_unused, with_prefix
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, norm
 
@@ -21,7 +24,7 @@ _WHOLE, _CONDENSED, _FALLBACK = 4_000, 30_000, 100_000
 
 Vectors = list[np.ndarray]
 
-KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+_KRYLOV = {"ksp_gmres_restart": 50}
 
 
 class Equation(abc.ABC):
@@ -49,7 +52,13 @@ class Equation(abc.ABC):
         self._unknowns = self.comm.allreduce(space.dofs.size)
         self._method = options.get("pc_type")
         #: With a "pc_type", the user's KSP options belong to the assembled matrix alone.
-        self.krylov_options = self.options if self._method in (None, "python") else {}
+        self.krylov_options = {
+            k: v
+            for k, v in options.items()
+            if k.startswith("ksp_") and self._method in (None, "python")
+        }
+        if self.krylov_options:  # Vet them now, since a factorisation may never need them.
+            Krylov(MPI.COMM_SELF, 1, self.name, self.krylov_options, _KRYLOV)
         self._inverse: Operator | None = None
         self._krylov: dict[int, Krylov] = {}
         self._built: tuple[float, Hashable] = (0.0, None)
@@ -115,19 +124,24 @@ class Equation(abc.ABC):
                 [*fields, self.constraint[:2]],
                 {**blocks, (last, 0): rows, (0, last): rows.T},
             )
-        options = {
-            k: v
-            for k, v in self.options.items()
-            if not (k.startswith("ksp_") and k in self.krylov_options)
-        }
+        options = {k: v for k, v in self.options.items() if k not in self.krylov_options}
         if options.get("pc_type") in ("cholesky", "icc") and not symmetric:
             raise ValueError(f"{self.name} is not symmetric, so pc_type cannot be {self._method}.")
-        if options.get("pc_type", "lu") not in ("lu", "cholesky"):
-            options = {**KRYLOV, **options}
-        if self.space.geometry.dim == 2 and not symmetric:
-            # On the hybridised system, minimum fill measures better than nested dissection.
-            options = {"mat_mumps_icntl_7": 2, **options}
-        return AssembledSolver(self.comm, fields, blocks, {**direct(symmetric), **options})
+        # On the hybridised system, minimum fill measures better than nested dissection.
+        ordering = (
+            {"mat_mumps_icntl_7": 2} if self.space.geometry.dim == 2 and not symmetric else {}
+        )
+        definite = symmetric and self.constraint is None
+        return AssembledSolver(
+            self.comm,
+            fields,
+            blocks,
+            options,
+            definite,
+            name=self.name,
+            symmetric=symmetric,
+            defaults=ordering,
+        )
 
     def preconditioner(self, gamma: float) -> Operator:
         """The inverse or its approximation, rebuilt only if the operator has changed enough."""
@@ -148,6 +162,8 @@ class Equation(abc.ABC):
             if self._exact and (coupled or not small):
                 self._inverse = self._factorise(gamma)
             else:
+                others = self.options.keys() - self.krylov_options.keys() - {"pc_type"}
+                warn_unused(self.name, (k for k in others if not k.startswith("coarse_")))
                 self._inverse = self._condense(gamma, small)
             self._built, self._fresh_iterations, self._worn = state, None, False
             self.factorisations += 1
@@ -159,7 +175,8 @@ class Equation(abc.ABC):
             return "rebuild"
         if self._one_cycle:
             return "sharpen"
-        may_factorise = self._method is None and not self.options and self._unknowns <= _FALLBACK
+        chosen = self._method or self.coarse_options or "ksp_max_it" in self.options
+        may_factorise = not chosen and self._unknowns <= _FALLBACK
         return "factorise" if may_factorise and not self._exact else None
 
     def patience(self, gamma: float) -> int | None:
@@ -174,6 +191,14 @@ class Equation(abc.ABC):
             self._sharp |= remedy == "sharpen"
             self._method = "lu" if remedy == "factorise" else self._method
         return remedy is not None
+
+    def advice(self) -> str:
+        """What to say when an iteration has stalled for good."""
+        if (method := self.krylov_options.get("ksp_type")) in SYMMETRIC:
+            return f"ksp_type {method!r} needs a symmetric problem, and most stages are not."
+        if self.options.keys() - {"pc_type"} or self.options.get("pc_type", "python") != "python":
+            return f"The petsc_options are {self.options}; try without them."
+        return "A shorter step, or petsc_options={'pc_type': 'lu'}, may help."
 
     def record(self, iterations: int) -> None:
         """Note how many iterations a solve took, which shows when the preconditioner is stale."""
@@ -198,16 +223,16 @@ class Equation(abc.ABC):
             return z + inverse(b - self.apply(z, gamma))
         if len(z) not in self._krylov:
             self._krylov[len(z)] = Krylov(
-                self.comm, len(z), self.name, {**KRYLOV, **self.krylov_options}
+                self.comm, len(z), self.name, self.krylov_options, _KRYLOV
             )
         krylov = self._krylov[len(z)]
         residual, floor = b - self.apply(z, gamma), self.noise(z, b)
         try:
             operator = functools.partial(self.apply, gamma=gamma)
             z = z + krylov.solve(operator, inverse, residual, floor, self.patience(gamma))
-        except ConvergenceError:
+        except StallError as error:
             if not self.strengthen(gamma):
-                raise
+                raise ConvergenceError(f"{error} {self.advice()}") from None
             return self.solve(z, b, gamma)
         self.record(krylov.iterations)
         return z

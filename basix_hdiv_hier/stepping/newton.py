@@ -5,12 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..linalg.failures import StallError
 from ..linalg.krylov import Krylov
+from ..linalg.residual import as_preconditioner
 from ..parallel import norm
-from .equation import KRYLOV, Equation, Vectors
+from .equation import Equation, Vectors
 
 _MAX_ITERATIONS = 25
-_OPTIONS = {**KRYLOV, "ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 1500}
+_KRYLOV = {"ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 1500}
+#: A linear solve that gains this much serves Newton's method. Differences cannot vouch for more.
+_ENOUGH = 1e-2
 
 
 class Newton:
@@ -18,7 +22,7 @@ class Newton:
 
     def __init__(self, equations: Sequence[Equation]):
         self._equations, self._comm = equations, equations[0].comm
-        self._options = {**_OPTIONS, **equations[0].krylov_options}
+        self._options = equations[0].krylov_options
         self._krylov: dict[int, Krylov] = {}
 
     def solve(
@@ -35,7 +39,7 @@ class Newton:
         inverses = [equation.preconditioner(gamma) for equation in equations]
         tolerance = 30 * sum(e.noise(*pair) for e, *pair in zip(equations, guesses, loads))
         if len(z) not in self._krylov:
-            self._krylov[len(z)] = Krylov(comm, len(z), "The coupled solve", self._options)
+            self._krylov[len(z)] = Krylov(comm, len(z), "The coupled solve", self._options, _KRYLOV)
         krylov = self._krylov[len(z)]
 
         def linear(v: np.ndarray) -> np.ndarray:
@@ -48,6 +52,7 @@ class Newton:
                 [np.pad(t, (0, len(p) - len(t))) for t, p in zip(terms, parts)]
             )
 
+        @as_preconditioner
         def precondition(r: np.ndarray) -> np.ndarray:
             return np.concatenate([inverse(p) for inverse, p in zip(inverses, np.split(r, cuts))])
 
@@ -71,14 +76,25 @@ class Newton:
             limits = [limit for e in equations if (limit := e.patience(gamma))]
             try:
                 z = z + krylov.solve(
-                    jacobian, precondition, residual, tolerance / 3, 2 * min(limits, default=0)
+                    jacobian,
+                    precondition,
+                    residual,
+                    tolerance / 3,
+                    2 * min(limits, default=0),
+                    _ENOUGH,
                 )
-            except ConvergenceError:
+            except StallError as error:
                 if not sum(equation.strengthen(gamma) for equation in equations):
-                    raise
+                    raise ConvergenceError(f"{error} {equations[0].advice()}") from None
                 return self.solve(transport, np.split(z, cuts), loads, gamma)
             iterations += krylov.iterations
+        loose = krylov.ksp.rtol > _ENOUGH and sizes[-1] < sizes[0]
         raise ConvergenceError(
             f"Newton's method did not converge: the residual went from {sizes[0]:.1e} to "
-            f"{sizes[-1]:.1e} in {len(sizes) - 1} iterations."
+            f"{sizes[-1]:.1e} in {len(sizes) - 1} iterations. "
+            + (
+                f"ksp_rtol = {krylov.ksp.rtol:g} is too loose."
+                if loose
+                else "A shorter step may help."
+            )
         )

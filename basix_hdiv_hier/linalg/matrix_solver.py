@@ -1,0 +1,192 @@
+"""A checked solver for any assembled PETSc matrix."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ConvergenceError
+from ..parallel import anywhere, collective, norm
+from .failures import (
+    SHORT_OF_WORKSPACE,
+    StallError,
+    explained,
+    mumps_status,
+    preconditioner_failure,
+)
+from .options import Options, configured, direct, matrix_defaults, workable
+from .replicated import ReplicatedLU, is_small
+from .residual import Residual
+from .shell import values_of
+
+
+def _magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The magnitudes of the entries off the diagonal."""
+    pointers, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(pointers))
+    values = (np.abs(values) * (rows != columns)).astype(values.dtype, copy=False)
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(pointers, columns, values), comm=matrix.comm)
+
+
+def _times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    x, y = matrix.createVecs()
+    x.array[:] = values
+    matrix.mult(x, y)
+    result = values_of(y)
+    x.destroy(), y.destroy()
+    return result
+
+
+def row_scales(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
+    """The scaling of rows and columns that gives a unit diagonal, or else a unit row sum.
+
+    Returns:
+        That, and a mask of the rows that have nothing but their diagonal.
+    """
+    diagonal, others = np.abs(matrix.getDiagonal().array_r), _magnitudes(matrix)
+    scales = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
+    alone = (diagonal > 0) & (_times(others, np.ones(len(scales))) == 0)
+    # A multiplier may be coupled to other multipliers alone, and so takes a second pass.
+    for _ in range(2):
+        sums = _times(others, scales)
+        np.divide(1, sums, where=(scales == 0) & (sums > 0), out=scales)
+    others.destroy()
+    return np.where(scales > 0, scales, 1), alone
+
+
+class MatrixSolver:
+    """Solves until the true residual, with the rows equilibrated, meets the relative tolerance.
+
+    Args:
+        matrix: An assembled matrix. It is left as it is, and must not change afterwards.
+        options: PETSc options. By default the matrix is factorised.
+        name: The solve's name in errors.
+        symmetric: The matrix is symmetric.
+        definite: It is positive definite too.
+        defaults: Options that give way to `options`, and need not be used.
+        prefix: That of the KSP's options in PETSc's database.
+        equilibrated: The matrix has been scaled with `row_scales`.
+
+    Attributes:
+        iterations: Those of the last solve.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: Options,
+        name: str = "A sparse solve",
+        *,
+        symmetric: bool = False,
+        definite: bool = False,
+        defaults: Options | None = None,
+        prefix: str | None = None,
+        equilibrated: bool = False,
+    ):
+        self.matrix, self.comm, self.iterations = matrix, matrix.comm.tompi4py(), 0
+        self._name, self._options = name, dict(options)
+        self._x, self._b = matrix.createVecs()
+        self._real = np.dtype(PETSc.ScalarType).kind != "c"
+        self._scales: np.ndarray | float = 1.0
+        self._alone: np.ndarray | None = None
+        if not equilibrated:
+            self._scales, alone = row_scales(matrix)
+            self._alone = alone if anywhere(self.comm, alone.any()) else None
+        options = workable(options, self.comm)
+        defaults = {**matrix_defaults(options, symmetric or definite, definite), **(defaults or {})}
+        for _ in range(6):
+            self.ksp = self._set_up(options, defaults, prefix)
+            pc = self.ksp.getPC()
+            failure = preconditioner_failure(pc)
+            if mumps_status(pc) not in SHORT_OF_WORKSPACE:
+                break
+            more = 4 * max(pc.getFactorMatrix().getMumpsIcntl(14), 25)
+            options = {**options, "mat_mumps_icntl_14": more}
+            self.ksp.destroy()
+        if failure:
+            raise ConvergenceError(f"{name} failed. {failure}{self._blame()}")
+        self._rtol = self.ksp.rtol
+
+    def _set_up(self, options: Options, defaults: Options, prefix: str | None) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.matrix.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.matrix)
+        if options in ({}, direct(False), direct(True)) and not prefix and is_small(self.matrix):
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(ReplicatedLU(self.matrix, self._name))
+            options, defaults = {}, {"ksp_type": "preonly"}
+        with configured(ksp, self._name, options, defaults):
+            ksp.setUp()
+            if ksp.getPC().getType() in ("bjacobi", "asm"):
+                with collective(self.comm), explained(self._name, options):
+                    ksp.setUpOnBlocks()
+        return ksp
+
+    def _blame(self) -> str:
+        return f" Its options are {self._options}." if self._options else ""
+
+    @functools.cached_property
+    def _off_diagonal(self) -> PETSc.Mat:
+        return _magnitudes(self.matrix)
+
+    @functools.cached_property
+    def _diagonal(self) -> np.ndarray:
+        return values_of(self.matrix.getDiagonal(), self._real)
+
+    def _through(self, function: Callable, values: np.ndarray) -> np.ndarray:
+        self._b.array[:] = values
+        self._x.zeroEntries()
+        function(self._b, self._x)
+        return values_of(self._x, self._real)
+
+    def unchecked(self, b: np.ndarray) -> np.ndarray:
+        """What PETSc gives, for use in a preconditioner."""
+        with explained(self._name, self._options):
+            x = self._through(self.ksp.solve, b)
+        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            if failure := preconditioner_failure(self.ksp.getPC()):
+                raise ConvergenceError(f"{self._name} failed. {failure}{self._blame()}")
+        return x
+
+    def solve(self, b: np.ndarray, rtol: float = 1.0) -> np.ndarray:
+        """The owned entries of the solution for those of b, to `rtol` if that is the tighter."""
+        rtol, known = min(rtol, self._rtol), None
+        if self._alone is not None:
+            # The rows of Dirichlet conditions have units of their own, and would swamp the norm.
+            known = np.where(self._alone, b / np.where(self._alone, self._diagonal, 1), 0)
+            b = np.where(self._alone, 0, b - self._through(self.matrix.mult, known))
+        residual = _Equilibrated(self, b)
+        if not np.isfinite(residual.first):
+            raise ConvergenceError(f"{self._name} met NaN or infinity in its right-hand side.")
+        self.ksp.setTolerances(rtol=rtol)
+        x = self.unchecked(b)
+        try:
+            with explained(self._name, self._options):
+                x, self.iterations = residual.settle(
+                    self._name, self.ksp, x, rtol * residual.first, 10_000
+                )
+        except StallError as error:  # The preconditioner is the user's, so no other is to be tried.
+            raise ConvergenceError(f"{error}{self._blame()}") from None
+        return x if known is None else x + known
+
+
+class _Equilibrated(Residual):
+    def __init__(self, solver: MatrixSolver, b: np.ndarray):
+        self.comm, self._solver, self._b = solver.comm, solver, b * solver._scales
+        self.first = norm(self.comm, self._b)
+
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        defect = self._b - self.operator(x)
+        return defect, norm(self.comm, defect)
+
+    def rounding(self, x: np.ndarray) -> float:
+        solver = self._solver
+        terms = _times(solver._off_diagonal, np.abs(x)) + np.abs(solver._diagonal * x)
+        return 20 * float(np.finfo(PETSc.RealType).eps) * norm(self.comm, solver._scales * terms)
+
+    def operator(self, x: np.ndarray) -> np.ndarray:
+        return self._solver._scales * self._solver._through(self._solver.matrix.mult, x)
+
+    def preconditioner(self, r: np.ndarray) -> np.ndarray:
+        return self._solver._through(self._solver.ksp.getPC().apply, r / self._solver._scales)
