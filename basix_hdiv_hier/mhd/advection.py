@@ -4,23 +4,26 @@ The form is that of -curl(u x B), integrated by parts in each cell:
 
     -(u x B, curl C) + <(u.n) B_upwind - (B.n) u, C>
 
+On a facet u is the mean of both sides, weighted by conductivity. Between ideal cells, which have no
+current to make up for a jump, u.n is that of the upwind one.
+
 It needs no derivative of u, and for solenoidal B it equals u.grad B - B.grad u + B div u.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, sparray
 
 from ..elements import reference
 from ..elements.spec import SIMPLICES
-from ..meshes.facet_rule import SkeletonRule
 from ..meshes.geometry import CellRule, cross, dot
-from ..operators.coefficients import Coefficient, Tracked
 from ..operators.forms import Form, Sample, Term, compose, multiply
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, largest
 from .boundaries import Walls
+from .resistivity import Resistivity
+from .velocity import Velocity
 
 
 def crossing_rate(rule: CellRule, velocity: np.ndarray) -> np.ndarray:
@@ -66,17 +69,9 @@ class Advection:
         slides_on_walls: Whether it is anything but zero there.
     """
 
-    def __init__(
-        self, space: HdivSpace, velocity: Any, walls: Walls, degree: int, constrained: bool
-    ):
-        self.space, self.walls, geometry = space, walls, space.geometry
-        self._rule, self._skeleton = geometry.rule(degree), SkeletonRule(geometry, walls.degree)
-        self._inside, self._on_facets = (
-            Tracked(
-                Coefficient(velocity, "velocity", geometry.dim, geometry, rule.points), rule.cells
-            )
-            for rule in (self._rule, self._skeleton)
-        )
+    def __init__(self, space: HdivSpace, velocity: Velocity, walls: Walls, constrained: bool):
+        self.space, self.velocity, self.walls = space, velocity, walls
+        self._rule, self._skeleton = velocity.rule, velocity.skeleton
         self._curls, self._traces = space.curls(self._rule), space.values(self._skeleton)
         self._reference = Sample(space.values(self._rule).table, None, self._rule.weights)
         self._divergences = None if constrained else space.divergences(self._rule)
@@ -85,24 +80,35 @@ class Advection:
         self._ideal = np.zeros(0, dtype=bool)
         self._ideal_revision = 0
 
-    def update(self, t: float, ideal: np.ndarray) -> None:
-        """Evaluate the velocity. `ideal[cell, facet]` marks the walls with no resistivity."""
-        self._inside.update(t)
-        self._on_facets.update(t)
+    def update(self, t: float, resistivity: Resistivity) -> None:
+        ideal = resistivity.ideal
+        self.velocity.update(t)
         if ideal is not self._ideal:
             self._ideal_revision += anywhere(
                 self.space.comm, not np.array_equal(ideal, self._ideal)
             )
             self._ideal = ideal
-        revision = self._inside.revision, self._on_facets.revision, self._ideal_revision
+        weights = resistivity.revision if self.velocity.jumps else 0
+        revision = self.velocity.revision, self._ideal_revision, weights
         if revision != self.revision:
-            self._build()
+            self._build(resistivity)
             self.revision = revision
 
-    def _build(self) -> None:
+    def _facet_velocity(self, resistivity: Resistivity) -> np.ndarray:
+        skeleton, own = self._skeleton, self.velocity.on_facets
+        mine, theirs = own[skeleton.owned], skeleton.across(own)
+        if not self.velocity.jumps:
+            return (mine + theirs) / 2
+        share, n = skeleton.at_points(resistivity.facet_shares()), skeleton.normal[skeleton.owned]
+        u = share * mine + (1 - share) * theirs
+        frozen = skeleton.at_points(self.space.geometry.facets.both_sides(self._ideal) == 2)
+        passing = frozen & (dot(mine, n) * dot(theirs, n) > 0)
+        return u + passing * dot(np.where(dot(u, n) > 0, mine, theirs) - u, n) * n
+
+    def _build(self, resistivity: Resistivity) -> None:
         rule, skeleton, walls, comm = self._rule, self._skeleton, self.walls, self.space.comm
-        inside, own = self._inside.values, self._on_facets.values
-        u, n = (own[skeleton.owned] + skeleton.across(own)) / 2, skeleton.normal[skeleton.owned]
+        inside, own = self.velocity.inside, self.velocity.on_facets
+        u, n = self._facet_velocity(resistivity), skeleton.normal[skeleton.owned]
         un, tiny = dot(u, n), 1e-12 * largest(comm, own)
         electric = skeleton.at_points(walls.electric)
         # With no resistivity nothing can hold the field back at a wall that the flow leaves by.

@@ -131,10 +131,10 @@ class MHDSolver(MagneticSolver):
     def _max_step(self, xs: Vectors) -> float:
         return self._coupling.max_step(xs, self._mean)
 
-    def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+    def _solve_equations(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         if self._magnetic.implicit:
             return self._newton.solve(self._transport, guesses, loads, gamma)
-        return super()._solve_stage(guesses, loads, gamma)
+        return super()._solve_equations(guesses, loads, gamma)
 
     def diagnostics(self) -> dict[str, float]:
         """Those of `InductionSolver`, the same for u, and the integral of u.B."""

@@ -13,6 +13,7 @@ from .advection import Advection
 from .boundaries import Walls
 from .magnetic import MagneticEquation
 from .solver import MagneticSolver
+from .velocity import Velocity
 
 
 class InductionSolver(MagneticSolver):
@@ -24,14 +25,15 @@ class InductionSolver(MagneticSolver):
     Args:
         B: The initial field, in one of our conforming elements. It is cleaned now, as `cleaning`
             reports, and updated in place.
-        velocity: u, which may be compressible; None is zero.
+        velocity: u, which may be compressible and may jump across facets, or a mapping from cell
+            tags to its values. None is zero.
         dt: The step. With the explicit scheme, None takes it from the CFL condition.
         resistivity: eta, which may be zero, or a mapping from cell tags to its values.
         source: A solenoidal vector; the gradient part of any other has no effect.
         boundaries: One condition for the whole boundary, or a mapping from facet tags to
             conditions. The rest of the boundary is a conducting wall.
         facet_tags: The tags that `boundaries` and `flux` refer to.
-        cell_tags: The tags that `resistivity` refers to.
+        cell_tags: The tags that `velocity` and `resistivity` refer to.
         scheme: "sdirk2", "sdirk3" or "sdirk4", implicit and of that order; or "explicit", of third
             order, in which only the resistive term is implicit.
         cfl: The explicit scheme's step as a fraction of its limit. Above 1 it also raises the limit
@@ -69,7 +71,8 @@ class InductionSolver(MagneticSolver):
         space = field.space
         degree = max(quadrature_degree or 0, 2 * space.degree + 1)
         walls = Walls(space, boundaries, facet_tags, degree)
-        self._advection = Advection(space, velocity, walls, degree, constrained)
+        flow = Velocity(space.geometry, velocity, cell_tags, degree, walls.degree)
+        self._advection = Advection(space, flow, walls, constrained)
         self._magnetic = MagneticEquation(
             field, walls, self._advection, resistivity, source, cell_tags, petsc_options or {}
         )

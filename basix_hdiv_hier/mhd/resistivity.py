@@ -4,66 +4,69 @@ The resistive electric field e = eta curl B lives in H(curl), where
 
     (e / eta, F) = (B, curl F) + <n x B_given, F>,
 
-and it changes B by -curl e. On a wall with given E its tangential part is E + u x B.
+and it changes B by -curl e. On a wall with given E its tangential part is E + u x B. On the closure
+of the cells where eta is zero, e and F are zero.
+
+The size of eta matters through the diffusion number D = eta gamma / h^2 of a cell in a stage. As D
+grows, e becomes a multiplier for curl B = 0, and only its curl is determined. Holding D at `CAP`
+determines the rest. In a region of width L it leaves a part (L / pi h)^2 / CAP of the change in B
+undone, which the next stage makes up.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from dolfinx.mesh import MeshTags
 
-from ..fields.interpolation import moments
-from ..linalg.assembled import AssembledSolver
 from ..linalg.hierarchical import curl_inverse
-from ..linalg.krylov import Krylov, Operator
-from ..linalg.options import direct
-from ..meshes.geometry import Points, cross
-from ..operators.coefficients import Coefficient, Material, Tracked
+from ..linalg.krylov import Operator
+from ..linalg.nearly_singular import NearlySingularCurl
+from ..linalg.options import Options
+from ..meshes.halo import Halo
+from ..operators.coefficients import Material
 from ..operators.curl_space import CurlSpace
-from ..operators.forms import Form, Term, block_matrix, multiply
+from ..operators.forms import Form, Sample, Term
 from ..operators.hdiv_space import HdivSpace
-from ..parallel import anywhere, total
-from .boundaries import TangentialE, Walls
+from ..parallel import anywhere, largest, total
+from .boundaries import Walls
+from .wall_fields import WallTraces
 
-#: To have an inverse, eta is at least these parts of its largest value in the mesh and in the cell.
-_FLOOR, _CELL_FLOOR = 1e-14, 1e-7
+CAP = 1e12
+#: The same for D k^4, which is about the condition number, in what is factorised.
+_PROXY_CAP = 1e10
+#: Beyond this factor from 1, a diffusion number can change nothing but cause overflow.
+RANGE = 1e60
+#: A polynomial e cannot be small in part of a cell alone. So the cell's least eta governs it, and
+#: values above this multiple of that would only make its matrix singular.
+_SPREAD = 1e6
 
 
-class WallField:
-    """The interpolant in H(curl) of the E that is given on the walls."""
+class Stage(NamedTuple):
+    """The resistivity in a stage.
 
-    def __init__(self, curl_space: CurlSpace, walls: Walls):
-        self._space, geometry = curl_space, curl_space.hdiv.geometry
-        points, self._weights = curl_space.functionals()
-        self._points = Points(geometry, points, walls.cells)
-        used = curl_space.closure @ (np.abs(self._weights).max(axis=1) > 1e-12)
-        self._parts = []
-        count = np.zeros(curl_space.dofs.dofmap.shape)
-        for condition, mask in walls.conditions:
-            if isinstance(condition, TangentialE):
-                data = Coefficient(
-                    condition.E, "E of TangentialE", curl_space.components, geometry, points
-                )
-                tracked = Tracked(data, walls.cells, mask[walls.cells] @ used)
-                self._parts.append((tracked, mask[walls.cells] @ curl_space.closure))
-                count += mask @ curl_space.closure
-        dofs = curl_space.dofs
-        self._map = dofs.select(walls.cells, inverse=True)
-        # Where walls meet the values are averaged, but a conductor keeps its zero.
-        self._share = ~curl_space.on_facets(walls.conducting) / np.maximum(
-            dofs.halo.sum_at(dofs.dofmap, count)[: dofs.size], 1
-        )
+    Attributes:
+        mass: The form (a / eta, F) / gamma.
+        proxy: The same for the preconditioner, with a lower cap.
+        conductivity: Its largest 1 / (gamma eta) in each cell.
+        condition: Its largest D k^4 where there are fields with no curl to determine.
+        unit: What each unknown of a is measured in. It is large in poor conductors, so that the
+            rounding in the gradients there does not count as an error.
+        capped: gamma eta where `CAP` holds it, and elsewhere infinity; None if that is nowhere.
+    """
 
-    def at(self, t: float) -> np.ndarray:
-        coefficients = np.zeros((len(self._points.det), self._space.dofs.width))
-        for tracked, mask in self._parts:
-            tracked.update(t)
-            coefficients += mask * moments(
-                self._points, tracked.values, self._weights, covariant=True
-            )
-        return self._share * self._map.scatter(coefficients)
+    mass: Form
+    proxy: Form
+    conductivity: np.ndarray
+    condition: float
+    unit: np.ndarray
+    capped: np.ndarray | None
+
+    @property
+    def rough(self) -> bool:
+        """Whether a factorisation needs refinement."""
+        return self.condition > 1e6
 
 
 class Resistivity:
@@ -71,112 +74,160 @@ class Resistivity:
 
     Attributes:
         active: Whether it is.
-        ideal: `[cell, facet]`, the facets of the cells where it is zero.
-        mass: The form (e / eta, F).
-        free: A mask of the unknowns of e that are not on a wall with given E.
-        resistive_wall: A mask of those that are, away from ideal cells.
+        values: eta, `[cell, 1, point]`.
+        least: Its least value in each cell.
+        ideal: `[cell, facet]`, the facets of the cells where that is zero.
+        free: A mask of the unknowns of e that are neither on those nor on a wall with given E.
+        resistive_wall: A mask of those that are on such a wall, away from ideal cells.
     """
 
     def __init__(self, space: HdivSpace, value: Any, walls: Walls, cell_tags: MeshTags | None):
-        self._hdiv, self._walls = space, walls
+        self.hdiv, self._walls = space, walls
         self.rule = space.geometry.rule(2 * space.degree + 2 * (space.spec.family == "BDM"))
         self._eta = Material(
             value, "resistivity", space.geometry, self.rule.points, self.rule.owned, cell_tags
         )
         self.revision, self.active = 0, False
+        self._stage: tuple[float, Stage] | None = None
 
     @functools.cached_property
     def space(self) -> CurlSpace:
-        return CurlSpace(self._hdiv)
+        return CurlSpace(self.hdiv)
 
     @functools.cached_property
-    def free(self) -> np.ndarray:
-        return ~self.space.on_facets(self._walls.electric)
+    def traces(self) -> WallTraces:
+        return WallTraces(self.space, self._walls)
 
-    def update(self, t: float) -> None:
+    @functools.cached_property
+    def squared_widths(self) -> np.ndarray:
+        """h^2, from the thinnest direction of each cell."""
+        return 1 / (self.rule.inverse**2).sum(axis=(1, 2)).max(axis=1)
+
+    def update(self, t: float) -> bool:
+        """Evaluate eta, and say whether it has changed."""
         self._eta.update(t)
         if self._eta.revision == self.revision:
-            return
-        eta, electric = self._eta.values, self._walls.electric
-        self.revision, self.active = self._eta.revision, self._eta.largest > 0
-        self.ideal = np.broadcast_to(~eta.any(axis=2), electric.shape)
-        self._loss: tuple[Krylov, Operator] | None = None
+            return False
+        self.revision, self._stage = self._eta.revision, None
+        self.least = self._eta.values.min(axis=(1, 2))
+        with np.errstate(over="ignore"):
+            self.values = np.minimum(self._eta.values, _SPREAD * self.least[:, None, None])
+        self.ideal = np.broadcast_to(self.least[:, None] == 0, self._walls.electric.shape)
+        self.active = anywhere(self.hdiv.comm, self.least.any())
         if self.active:
-            values = self.space.values(self.rule)
-            floor = np.maximum(
-                _FLOOR * self._eta.largest, _CELL_FLOOR * eta.max(axis=2, keepdims=True)
+            resistive = ~self.space.in_cells(self.least == 0)
+            self.free = resistive & ~self.traces.fixed
+            self.resistive_wall = resistive & self.traces.fixed
+        return True
+
+    def shares(self, indices: np.ndarray, halo: Halo) -> np.ndarray:
+        """Each cell's part of the conductivity of all that meet at `indices[cell, entry]`."""
+        eta = self.least[:, None]
+        ideal = halo.sum_at(indices, eta == 0)[indices] > 0
+        weights = np.where(ideal, eta == 0, 1 / np.maximum(eta, 1e-300))
+        return weights / halo.sum_at(indices, weights)[indices]
+
+    def facet_shares(self) -> np.ndarray:
+        """The same for `[cell, facet]`."""
+        geometry = self.hdiv.geometry
+        halo = Halo(geometry.mesh.topology.index_map(geometry.dim - 1))
+        return self.shares(geometry.facets.index, halo)
+
+    def far_from(self, least: np.ndarray) -> bool:
+        """Whether a preconditioner made for other values is of no use."""
+        same = least.shape == self.least.shape
+        near = same and ((least / 100 <= self.least) & (self.least / 100 <= least)).all()
+        return anywhere(self.hdiv.comm, not near)
+
+    def mass(self, eta: np.ndarray) -> Form:
+        """(e / eta, F) for positive values of eta."""
+        values, weight = self._values, self.rule.measure / eta
+        term = Term(values, weight[:, None], values).folded()
+        return Form(self.space.dofs, self.space.dofs, [term])
+
+    @functools.cached_property
+    def _values(self) -> Sample:
+        return self.space.values(self.rule)
+
+    def stage(self, gamma: float) -> Stage:
+        if self._stage is None or self._stage[0] != gamma:
+            self._stage = gamma, self._bounded(gamma)
+        return self._stage[1]
+
+    def _bounded(self, gamma: float) -> Stage:
+        squares, dofs = self.squared_widths[:, None, None], self.space.dofs
+        with np.errstate(over="ignore"):
+            spread = np.clip(gamma * self.values, squares / RANGE, squares * RANGE)
+        limit = _PROXY_CAP / self.space.degree**4 * squares
+        singular = np.ones_like(squares, dtype=bool)
+        if self.space.components == 1:
+            # The only e with no curl is a constant, which any wall or conductor determines.
+            singular = (spread > limit).all(axis=(1, 2), keepdims=True)
+            if anywhere(dofs.comm, singular.any()):
+                facets = self.hdiv.geometry.facets
+                anchors = self._walls.electric.any(axis=1) | ~singular[:, 0, 0]
+                singular = (facets.piece_sums(anchors) == 0)[facets.pieces[1], None, None]
+        over, lowered = singular & (spread > CAP * squares), singular & (spread > limit)
+        spread, proxy = np.where(over, CAP * squares, spread), np.where(lowered, limit, spread)
+        numbers = np.where(singular, proxy / squares, 1 / RANGE).min(axis=2)
+        mass = self.mass(spread)
+        return Stage(
+            mass,
+            self.mass(proxy) if anywhere(dofs.comm, lowered.any()) else mass,
+            1 / proxy.min(axis=(1, 2)),
+            largest(dofs.comm, numbers) * self.space.degree**4,
+            np.maximum(1e-2 / dofs.halo.sum_at(dofs.dofmap, 1 / numbers)[: dofs.size], 1),
+            np.where(over, spread, np.inf) if anywhere(dofs.comm, over.any()) else None,
+        )
+
+    def check_cap(self, a: np.ndarray, gamma: float, fields: tuple[np.ndarray, ...]) -> None:
+        """Refuse a current in capped cells whose own field is not negligible beside some others."""
+        stage, geometry = self.stage(gamma), self.hdiv.geometry
+        if stage.capped is None:
+            return
+        field_norm = max(self.hdiv.norm(self.hdiv.dofs.owned.gather(x)) for x in fields)
+        current = (
+            self._values.everywhere(self.space.dofs.owned.gather(a * stage.unit)) / stage.capped
+        )
+        made = total(geometry.comm, self.rule.integrate(current**2)) ** 0.5
+        made *= geometry.volume ** (1 / geometry.dim)
+        # A given B that has no current still shows a little of one under quadrature.
+        if made > (1e-6 if self._walls.B is None else 1e-3) * field_norm:
+            raise ValueError(
+                "A current is forced through cells whose resistivity makes them insulators: "
+                f"eta dt / h^2 is above {CAP:g} there. Give B on the boundary no current into "
+                "them, or lower the resistivity or dt."
             )
-            weight = self.rule.measure / np.maximum(eta, floor)
-            self.mass = Form(
-                self.space.dofs, self.space.dofs, [Term(values, weight[:, None], values).folded()]
-            )
-            self.resistive_wall = ~self.free & ~self.space.on_facets(electric & self.ideal)
 
     def _curl_term(self, test_curls: bool) -> Term:
-        rule = self._hdiv.rule
+        rule = self.hdiv.rule
         curls = self.space.curls(rule)
         return Term(
-            curls if test_curls else self._hdiv.values(rule), rule.measure[:, None], curls
+            curls if test_curls else self.hdiv.values(rule), rule.measure[:, None], curls
         ).folded()
 
     def stiffness(self, gamma: float) -> Form:
         """(e / eta, F) / gamma + (curl e, curl F)."""
-        terms = [self.mass.terms[0].scaled(1 / gamma), self._curl_term(True)]
+        terms = [*self.stage(gamma).proxy.terms, self._curl_term(True)]
         return Form(self.space.dofs, self.space.dofs, terms)
+
+    def inverse(self, stiffness: Form, gamma: float, exact: bool, options: Options) -> Operator:
+        """The inverse of that form, or BDDC's."""
+        stage, arguments = self.stage(gamma), (self.space, stiffness, self.free, exact, options)
+        if self.space.components == 3 and stage.condition > 1e3:
+            return NearlySingularCurl(*arguments, stage.conductivity)
+        return curl_inverse(*arguments)
+
+    def in_units(self, inverse: Operator, gamma: float) -> Operator:
+        """The inverse of a stage, with its a in the units of the time when it is called."""
+
+        def scaled(r: np.ndarray) -> np.ndarray:
+            z = inverse(r)
+            z[self.hdiv.dofs.size :] /= self.stage(gamma).unit
+            return z
+
+        return scaled if self.active else inverse
 
     def coupling(self) -> scipy.sparse.csr_array:
         """The assembled (curl e, C)."""
-        return Form(self._hdiv.dofs, self.space.dofs, [self._curl_term(False)]).assemble()
-
-    @functools.cached_property
-    def _on_walls(self) -> tuple[Any, Any]:
-        return self.space.dofs.select(self._walls.cells), self.space.values(self._walls.rule)
-
-    def trace(self, e: np.ndarray) -> np.ndarray:
-        """e at the walls' points, and zero off the walls with given E."""
-        cells, sample = self._on_walls
-        return sample(cells.gather(e)) * self._walls.at_points(self._walls.electric)
-
-    def load(self) -> np.ndarray:
-        """<n x B_given, F>."""
-        walls = self._walls
-        if walls.B is None:
-            return np.zeros(self.space.dofs.size)
-        cells, sample = self._on_walls
-        return cells.scatter(sample.test(cross(walls.rule.normal, walls.B) * walls.rule.measure))
-
-    @functools.cached_property
-    def _wall_projection(self) -> tuple[np.ndarray, Operator]:
-        """The weight of the tangential L2 product on walls with given E, and its inverse matrix."""
-        walls, (cells, sample), n = self._walls, self._on_walls, self._walls.rule.normal
-        weight = (walls.rule.measure * walls.at_points(walls.electric))[:, None]
-        if self.space.components == 3:
-            weight = weight * (np.eye(3)[..., None] - n[:, :, None] * n[:, None])
-        dofs, index = self.space.dofs, np.arange(len(walls.cells))
-        matrix = scipy.sparse.csr_array((dofs.halo.size, dofs.halo.size))
-        if len(index):
-            broken = block_matrix(
-                Term(sample, weight, sample).matrices(index), index, index, len(index)
-            )
-            matrix = cells.matrix.T @ broken @ cells.matrix
-        fields = [(dofs.halo, ~self.free)]
-        return weight, AssembledSolver(dofs.comm, fields, {(0, 0): matrix}, direct(True), True)
-
-    def motional(self, velocity: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The projection of u x B onto the tangential traces on resistive walls with given E."""
-        (weight, inverse), (cells, sample) = self._wall_projection, self._on_walls
-        emf = cross(velocity, self._walls.trace(self._walls.dofs.gather(x)))
-        return self.resistive_wall * inverse(cells.scatter(sample.test(multiply(weight, emf))))
-
-    def loss(self, x: np.ndarray, on_walls: np.ndarray) -> float:
-        """The integral of e^2 / eta for the field x, given e on the walls."""
-        comm, dofs = self._hdiv.comm, self.space.dofs
-        if self._loss is None:
-            options = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 1000}
-            inverse = curl_inverse(self.space, self.mass, self.free, self.space.components == 1, {})
-            self._loss = Krylov(comm, dofs.size, "The solve for the current", options), inverse
-        b = self.space.curl_transpose(self._hdiv.mass(x)) + self.load()
-        if anywhere(comm, on_walls.any()):
-            b -= self.mass(on_walls)
-        e = on_walls + self._loss[0].solve(self.mass, self._loss[1], b * self.free)
-        return total(comm, e @ self.mass(e))
+        return Form(self.hdiv.dofs, self.space.dofs, [self._curl_term(False)]).assemble()

@@ -6,6 +6,7 @@ import numpy.typing as npt
 from dolfinx.mesh import MeshTags
 
 from ..fields.cleaning import CleaningReport
+from ..stepping.equation import Vectors
 from ..stepping.stepper import Stepper
 from .magnetic import MagneticEquation
 
@@ -24,6 +25,14 @@ class MagneticSolver(Stepper):
         self._magnetic.implicit = self._implicit
         super()._update(t)
 
+    def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+        solutions = self._solve_equations(guesses, loads, gamma)
+        self._magnetic.accept(solutions[-1], gamma)
+        return solutions
+
+    def _solve_equations(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
+        return super()._solve_stage(guesses, loads, gamma)
+
     @property
     def cleaning(self) -> CleaningReport:
         return self._reports["B"]
@@ -38,11 +47,12 @@ class MagneticSolver(Stepper):
         self._update(self._t)
         self._adopt_edits()
         energy, worst, relative = self._fields[-1].measure()
+        dt = 0.0 if self.step == 0 else self._automatic_dt if self._dt is None else self.dt
         return {
             "step": self.step,
             "t": self._t,
             "magnetic_energy": energy,
-            "ohmic_loss": self._magnetic.ohmic_loss(self._fields[-1].x),
+            "ohmic_loss": self._magnetic.ohmic_loss(self._fields[-1].x, dt),
             "max_cell_div_B": worst,
             "relative_div_B": relative,
         }

@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..meshes.geometry import Geometry
 from ..meshes.halo import Halo
 from ..meshes.tags import tagged
 from ..parallel import anywhere, collective, largest
+
+#: Unless told not to, FFCx rounds basis values that are within 1e-6 of 0 or 1.
+_EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
 def _takes_time(function: Any) -> bool:
@@ -84,7 +88,14 @@ class Coefficient:
             if self._dtype.kind == "c":
                 scalar = np.result_type(scalar, np.complex64)
             points = self.points.astype(mesh.geometry.x.dtype)
-            self._expression = fem.Expression(value, points, mesh.comm, dtype=scalar)
+            near_facet = ((points > 1e-13) & (points < 1e-6)).any()
+            self._expression = fem.Expression(
+                value,
+                points,
+                mesh.comm,
+                form_compiler_options=_EXACT_TABLES if near_facet else None,
+                dtype=scalar,
+            )
         return value
 
     def _arrays(self) -> list[np.ndarray]:
@@ -197,8 +208,59 @@ class Tracked:
         self._state = state
 
 
-class Material:
-    """A scalar that is not negative: one coefficient, or one for each cell tag."""
+class Piecewise:
+    """The tracked `values` of one coefficient, or of one for each cell tag."""
+
+    def __init__(
+        self,
+        value: Any,
+        name: str,
+        size: int,
+        geometry: Geometry,
+        points: np.ndarray,
+        cells: np.ndarray | slice,
+        cell_tags: Any = None,
+    ):
+        self._name, self._comm = name, geometry.comm
+        wanted = np.arange(len(geometry.nodes))[cells]
+        regions = [(value, np.ones(len(wanted), dtype=bool))]
+        if isinstance(value, Mapping):
+            halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
+            regions, covered = [], np.zeros(halo.size)
+            for tag, part in value.items():
+                marks = halo.sum_at(tagged(geometry.mesh, cell_tags, geometry.dim, tag), 1.0) > 0
+                regions.append((part, marks[cells]))
+                covered += marks
+            if anywhere(self._comm, (covered != 1).any()):
+                raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
+        self._parts = [
+            (Tracked(Coefficient(part, name, size, geometry, points), wanted[members]), members)
+            for part, members in regions
+        ]
+        self._shape = len(wanted), size
+        self.values: np.ndarray = np.zeros(0)
+        self.revision = 0
+
+    def update(self, t: float) -> None:
+        for part, _ in self._parts:
+            part.update(t)
+        revision = sum(part.revision for part, _ in self._parts)
+        if revision == self.revision:
+            return
+        values = self._parts[0][0].values
+        if len(self._parts) > 1:
+            values = np.empty((*self._shape, max(p.values.shape[2] for p, _ in self._parts)))
+            for part, members in self._parts:
+                values[members] = part.values
+        self._check(values)
+        self.values, self.revision = values, revision
+
+    def _check(self, values: np.ndarray) -> None:
+        """Refuse new values, on every rank."""
+
+
+class Material(Piecewise):
+    """A scalar that is not negative, and its `largest` value."""
 
     def __init__(
         self,
@@ -209,36 +271,11 @@ class Material:
         cells: slice,
         cell_tags: Any = None,
     ):
-        self._name, self._comm = name, geometry.comm
-        everywhere = np.arange(len(geometry.nodes))[cells]
-        regions = [(value, everywhere)]
-        if isinstance(value, dict):
-            halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
-            regions, covered = [], np.zeros(halo.size)
-            for tag, part in value.items():
-                marks = halo.sum_at(tagged(geometry.mesh, cell_tags, geometry.dim, tag), 1.0) > 0
-                regions.append((part, np.flatnonzero(marks[cells])))
-                covered += marks
-            if anywhere(self._comm, (covered != 1).any()):
-                raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
-        self._parts = [
-            (Tracked(Coefficient(part, name, 1, geometry, points), members), members)
-            for part, members in regions
-        ]
-        self._count = len(everywhere)
-        self.values: np.ndarray = np.zeros(0)
-        self.revision, self.largest = 0, 0.0
+        super().__init__(value, name, 1, geometry, points, cells, cell_tags)
+        self.largest = 0.0
 
-    def update(self, t: float) -> None:
-        for part, _ in self._parts:
-            part.update(t)
-        revision = sum(part.revision for part, _ in self._parts)
-        if revision == self.revision:
-            return
-        values = np.empty((self._count, 1, max(part.values.shape[2] for part, _ in self._parts)))
-        for part, members in self._parts:
-            values[members] = part.values
+    def _check(self, values: np.ndarray) -> None:
         negative = largest(self._comm, np.minimum(values, 0))
         if negative > 0:
             raise ValueError(f"{self._name} must not be negative, but it reaches {-negative:g}.")
-        self.values, self.revision, self.largest = values, revision, largest(self._comm, values)
+        self.largest = largest(self._comm, values)

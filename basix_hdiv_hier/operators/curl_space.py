@@ -50,6 +50,10 @@ class CurlSpace:
         """A mask of the owned unknowns in the closure of the facets flagged in `[cell, facet]`."""
         return self.dofs.marked(facets @ self.closure)
 
+    def in_cells(self, cells: np.ndarray) -> np.ndarray:
+        """A mask of the owned unknowns in the closure of the flagged cells."""
+        return self.dofs.marked(cells[:, None])
+
     def curl_of(self, e: np.ndarray) -> np.ndarray:
         """The H(div) coefficients of curl e."""
         return self.hdiv.dofs.join(self.dofs.owned.gather(e) @ self.curl)

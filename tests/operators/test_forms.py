@@ -26,6 +26,8 @@ from basix_hdiv_hier.meshes.geometry import MAX_QUADRATURE_DEGREE, Geometry
 from basix_hdiv_hier.mhd.advection import Advection
 from basix_hdiv_hier.mhd.boundaries import Walls
 from basix_hdiv_hier.mhd.momentum import Viscosity
+from basix_hdiv_hier.mhd.resistivity import Resistivity
+from basix_hdiv_hier.mhd.velocity import Velocity
 from basix_hdiv_hier.operators.hdiv_space import HdivSpace
 
 pytestmark = pytest.mark.parallel
@@ -86,8 +88,10 @@ def test_transport(cell):
     )
     work = HdivSpace(B.function_space)
     walls = Walls(work, hh.Inflow(), None, 5)
-    advection = Advection(work, u, walls, 5, constrained=True)
-    advection.update(0.0, walls.electric)
+    advection = Advection(work, Velocity(work.geometry, u, None, 5, walls.degree), walls, True)
+    resistivity = Resistivity(work, 1.0, walls, None)
+    resistivity.update(0.0)
+    advection.update(0.0, resistivity)
 
     un, degree = ufl.dot(u, n), work.geometry.raised(5)
     own = ufl.dot(ufl.max_value(un, 0) * B - ufl.dot(B, n) * u, C)
