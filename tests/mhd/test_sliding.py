@@ -44,7 +44,8 @@ def slab(cell, lower, upper, velocity=None, **options):
     solver.run(4.0 if "dt" not in options else 0.8)
 
     def exact(x):
-        return np.outer(u, abs(x[1] - 0.5) - 0.25) / (lower + upper) + np.eye(d)[:, 1:2]
+        bent = (abs(x[1] - 0.5) - 0.25) * (np.where(x[1] < 0.5, lower, upper) > 0)
+        return np.outer(u, bent) / (lower + upper) + np.eye(d)[:, 1:2]
 
     assert distance(solver.B, exact) < 1e-7
     values = solver.diagnostics()
@@ -56,6 +57,12 @@ def slab(cell, lower, upper, velocity=None, **options):
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_slab(cell):
     slab(cell, 1.0, 3.0, petsc_options=ITERATIVE if cell in SIMPLICES else None)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+@pytest.mark.parametrize(("lower", "upper"), [(0, 1.0), (1.0, 0)])
+def test_an_ideal_slab_or_an_ideal_stator(cell, lower, upper):
+    slab(cell, lower, upper)
 
 
 def test_a_slab_with_the_explicit_scheme():
