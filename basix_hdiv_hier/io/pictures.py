@@ -21,10 +21,17 @@ def sample_points(functions: list[fem.Function], x: np.ndarray) -> list[np.ndarr
     """Values `[point, component]` at `x[point, 3]` on every rank; NaN outside the mesh."""
     mesh = functions[0].function_space.mesh
     x = x.astype(mesh.geometry.x.dtype)
-    padding = 1e-3 * np.ptp(mesh.geometry.x) * (mesh.geometry.cmaps[0].degree > 1)
-    tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding + 1e-12)
-    candidates = dolfinx.geometry.compute_collisions_points(tree, x)
-    hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, x)
+    # DOLFINx's search has an absolute tolerance. A power of two scales the mesh exactly.
+    nodes = mesh.geometry.x
+    scale = 2.0 ** -np.frexp(np.ptp(nodes, axis=0).max())[1].item()
+    nodes *= scale
+    try:
+        padding = 1e-3 * (mesh.geometry.cmaps[0].degree > 1) + 1e-12
+        tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
+        candidates = dolfinx.geometry.compute_collisions_points(tree, scale * x)
+        hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, scale * x)
+    finally:
+        nodes /= scale
     found = np.flatnonzero(np.diff(hits.offsets))
     results = []
     for function in functions:

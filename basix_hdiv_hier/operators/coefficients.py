@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..meshes.geometry import Geometry
 from ..meshes.halo import Halo
-from ..meshes.tags import tagged
+from ..meshes.tags import same_setting, tagged
 from ..parallel import anywhere, collective, largest
 
 #: Unless told not to, FFCx rounds basis values that are within 1e-6 of 0 or 1.
@@ -226,12 +226,19 @@ class Piecewise:
         regions = [(value, np.ones(len(wanted), dtype=bool))]
         if isinstance(value, Mapping):
             halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
-            regions, covered = [], np.zeros(halo.size)
-            for tag, part in value.items():
+            regions, owner = [], np.full(halo.size, -1)
+            for number, (tag, part) in enumerate(value.items()):
                 marks = halo.sum_at(tagged(geometry.mesh, cell_tags, geometry.dim, tag), 1.0) > 0
-                regions.append((part, marks[cells]))
-                covered += marks
-            if anywhere(self._comm, (covered != 1).any()):
+                for earlier, (other, given) in enumerate(list(value.items())[:number]):
+                    shared = (marks & (owner == earlier)).any()
+                    if anywhere(self._comm, shared and not same_setting(part, given)):
+                        raise ValueError(
+                            f"Tags {other!r} and {tag!r} share cells, and give {name} two values "
+                            "there. The tags must cover every cell once, or agree."
+                        )
+                owner[marks & (owner < 0)] = number
+                regions.append((part, (owner == number)[cells]))
+            if anywhere(self._comm, (owner < 0).any()):
                 raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
         self._parts = [
             (Tracked(Coefficient(part, name, size, geometry, points), wanted[members]), members)

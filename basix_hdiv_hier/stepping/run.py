@@ -95,6 +95,7 @@ class Runnable(abc.ABC):
                 raise ValueError(f"{name} must be a positive number of steps, not {count!r}.")
         if checkpoint_every and output is None:
             raise ValueError("checkpoint_every needs an output folder.")
+        self._fields[0].check_mesh()
         target = None if output is None else pathlib.Path(output, "checkpoint.hdiv")
         with contextlib.ExitStack() as stack:
             termination = stack.enter_context(Termination(comm)) if target else None

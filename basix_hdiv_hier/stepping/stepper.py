@@ -107,6 +107,7 @@ class Stepper(Runnable):
         """The size of the next step. Set it to a number, or to None for the CFL condition's."""
         if self._dt is not None:
             return finite("dt", self._dt, positive=True)
+        self._fields[0].check_mesh()
         self._update(self._t)
         wanted = self._cfl * self._max_step([field.x for field in self._fields])
         if math.isinf(wanted):
@@ -247,6 +248,7 @@ class Stepper(Runnable):
 
     def load_checkpoint(self, path: str | os.PathLike) -> None:
         """Take the fields, time, step count, dt and scheme from a file of any number of ranks."""
+        self._fields[0].check_mesh()
         state, coefficients = checkpoint.read(path, self._fields, SCHEMES)
         if state["constrained"] != self._fields[-1].constrained:
             raise CheckpointError(f"{path} is of a run with constrained={state['constrained']}.")
