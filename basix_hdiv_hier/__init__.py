@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .fields.interpolation import flux_bc as flux_bc
     from .fields.interpolation import from_potential as from_potential
     from .fields.interpolation import interpolate as interpolate
+    from .fields.linear_problem import LinearProblem as LinearProblem
     from .io.pictures import plot_field as plot_field
     from .meshes.gmsh.reader import read_mesh as read_mesh
     from .meshes.marking import mark as mark
@@ -36,8 +37,12 @@ if TYPE_CHECKING:
     from .mhd.boundaries import TangentialE as TangentialE
     from .mhd.incompressible import MHDSolver as MHDSolver
     from .mhd.induction import InductionSolver as InductionSolver
+    from .operators.assembly import assemble_matrix as assemble_matrix
+    from .operators.assembly import assemble_vector as assemble_vector
 
 _EXPORTS = {
+    "fields.linear_problem": ["LinearProblem"],
+    "operators.assembly": ["assemble_matrix", "assemble_vector"],
     "elements.ufl_element": ["element"],
     "errors": ["BlowUpError", "CheckpointError", "ConvergenceError", "NetFluxError"],
     "mhd.boundaries": ["ConductingWall", "Inflow", "TangentialB", "TangentialE"],

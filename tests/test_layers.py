@@ -6,12 +6,15 @@ import pickle
 import pytest
 from processes import ROOT
 
+import basix_hdiv_hier as hh
+
 PACKAGE = ROOT / "basix_hdiv_hier"
 #: Each may import itself and those before it.
 LAYERS = [
     "errors",
     "elements",
     "parallel",
+    "kernels",
     "meshes",
     "operators",
     "linalg",
@@ -39,7 +42,7 @@ def imports(path):
         elif isinstance(node, ast.ImportFrom):
             base = [*folder[: len(folder) + 1 - node.level], *filter(None, [node.module])]
             ours |= {".".join([*base, alias.name]).split(".")[0] for alias in node.names}
-    return ours - {"__version__"}, others
+    return ours - {"__version__", *hh.__all__}, others
 
 
 @pytest.mark.parametrize(
@@ -51,6 +54,8 @@ def test_a_file_imports_only_from_below(path):
     layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
     ours, others = imports(path)
     assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer == "cases" and path.name != "__init__.py":
+        assert ours <= {"cases", "io", "parallel"}
     assert not others & {"basix_hdiv_hier", *FORBIDDEN.get(layer, ())}
 
 

@@ -9,18 +9,15 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from ..elements import reference
-from ..elements.spec import SIMPLICES
-from ..elements.ufl_element import element
+from .. import InductionSolver, MHDSolver, assemble_vector, element, plot_field
 from ..io import charts
-from ..io.output import writable_folder
-from ..io.pictures import plot_field
-from ..operators.coefficients import Coefficient
-from ..operators.hdiv_space import HdivSpace
-from ..parallel import collective, total
-from ..stepping.stepper import Stepper
+from ..io.files import writable_folder
+from ..parallel import collective
+
+SIMPLICES = "triangle", "tetrahedron"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +65,7 @@ class Settings:
 
     @property
     def dim(self) -> int:
-        return reference.dimension(self.cell)
+        return dolfinx.mesh.cell_dim(dolfinx.mesh.CellType[self.cell])
 
     @property
     def order(self) -> int:
@@ -88,7 +85,7 @@ class Settings:
         )
 
     def run(
-        self, solver: Stepper, until: float, label: str, every: int = 1
+        self, solver: InductionSolver | MHDSolver, until: float, label: str, every: int = 1
     ) -> dict[str, np.ndarray]:
         """Advance, and return the diagnostics' history."""
         rows: list[dict[str, float]] = []
@@ -147,18 +144,21 @@ class Case:
         return self.function(settings)
 
 
-def relative_error(
-    B: fem.Function, exact: Any, t: float = 0.0, components: slice = slice(None)
-) -> float:
-    """The L2 norm of B - exact, or of some of its components, over that of exact."""
-    space = HdivSpace(B.function_space)
-    geometry = space.geometry
-    rule = geometry.rule(2 * space.degree + 4)
-    wanted = Coefficient(exact, "The exact field", geometry.dim, geometry, rule.points).evaluate(
-        np.arange(geometry.num_cells), t
+def relative_error(B: fem.Function, exact: Any, component: int | None = None) -> float:
+    """The L2 norm of B - exact, or of one component of that, over the norm of exact.
+
+    `exact` is UFL, or a callable f(x) that a space of much higher degree then stands in for.
+    """
+    mesh, degree = B.function_space.mesh, B.ufl_element().degree + 3
+    if not isinstance(exact, ufl.core.expr.Expr):
+        given, exact = exact, fem.Function(fem.functionspace(mesh, ("DG", degree, B.ufl_shape)))
+        exact.interpolate(given)
+    error = B - exact if component is None else (B - exact)[component]
+    one = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+    top, bottom = (
+        assemble_vector(ufl.inner(v, v) * one * ufl.dx(degree=2 * degree)).sum()
+        for v in (error, exact)
     )
-    error = space.values(rule).everywhere(space.dofs.read(B)) - wanted
-    top, bottom = (total(space.comm, rule.integrate(v**2)) for v in (error[:, components], wanted))
     return (top / bottom) ** 0.5
 
 

@@ -10,9 +10,7 @@ import scipy.special
 import ufl
 from dolfinx import fem
 
-from ..fields.interpolation import from_potential, interpolate
-from ..meshes.gmsh.reader import read_mesh
-from ..mhd.induction import InductionSolver
+from .. import InductionSolver, from_potential, interpolate, read_mesh
 from ..parallel import collective
 from .case import Case, Figure, Settings, divergence_figures, growth_rate
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ..fields.interpolation import interpolate
+from .. import InductionSolver, interpolate, periodic_box
 from ..io.charts import Panel
-from ..meshes.periodic import periodic_box
-from ..mhd.induction import InductionSolver
 from .case import Case, Figure, Settings, divergence_figures, growth_rate
 
 #: From a Fourier method, at this resistivity and with this box.

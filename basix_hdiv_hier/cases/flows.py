@@ -6,12 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..fields.interpolation import interpolate
+from .. import MHDSolver, TangentialB, interpolate, periodic_box
 from ..io.charts import Panel
 from ..io.pictures import sample_points
-from ..meshes.periodic import periodic_box
-from ..mhd.boundaries import TangentialB
-from ..mhd.incompressible import MHDSolver
 from .case import Case, Figure, Settings, divergence_figures, relative_error
 
 
@@ -104,7 +101,7 @@ def alfven_wave(settings: Settings) -> list[Figure]:
     settings.picture("alfven_wave.png", B, colour="curl", title="The wave at t = 1.5")
     return [
         Figure.below("relative error of u", relative_error(u, lambda x: -wave(x, 1.5)), 1e-2),
-        Figure.below("relative error of B", relative_error(B, wave, 1.5), 1e-2),
+        Figure.below("relative error of B", relative_error(B, lambda x: wave(x, 1.5)), 1e-2),
         *divergence_figures(history),
     ]
 

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
-from ..fields.interpolation import from_potential
+from .. import MHDSolver, from_potential, periodic_box
 from ..io.charts import Panel
-from ..meshes.periodic import periodic_box
-from ..mhd.incompressible import MHDSolver
 from .case import Case, Figure, Settings, divergence_figures
 
 

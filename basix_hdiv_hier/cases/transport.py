@@ -6,11 +6,8 @@ import functools
 import numpy as np
 from dolfinx import fem
 
-from ..fields.interpolation import from_potential, interpolate
+from .. import InductionSolver, Inflow, from_potential, interpolate, periodic_box
 from ..io.charts import Panel
-from ..meshes.periodic import periodic_box
-from ..mhd.boundaries import Inflow
-from ..mhd.induction import InductionSolver
 from .case import Case, Figure, Settings, divergence_figures, relative_error
 
 
@@ -52,7 +49,7 @@ def _rotate(
         constrained=constrained,
     )
     history = settings.run(solver, until, label)
-    return B, relative_error(B, exact, until), history
+    return B, relative_error(B, lambda x: exact(x, until)), history
 
 
 def induction(settings: Settings) -> list[Figure]:
@@ -153,7 +150,9 @@ def field_loop(settings: Settings) -> list[Figure]:
         size = (2 * history["magnetic_energy"][0] / np.prod(corners[1] - corners[0])) ** 0.5
         figures.append(
             Figure.below(
-                "relative B_z", relative_error(B, (size, 0, 0), components=slice(2, 3)), 1e-12
+                "relative B_z",
+                relative_error(B, lambda x: size * np.eye(3)[:, :1] + 0 * x, 2),
+                1e-12,
             )
         )
     return figures + divergence_figures(history)

@@ -1,65 +1,54 @@
 """Solvers for alpha (u, v) + beta (div u, div v) in the split basis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ..elements import reference
 from ..elements.spec import SIMPLICES
-from ..linalg.assembled import AssembledSolver
-from ..linalg.hierarchical import hdiv_inverse
-from ..linalg.krylov import Krylov
+from ..linalg.condensation import condensed
+from ..linalg.form_solver import FormSolver, hierarchy
 from ..linalg.options import Options, warn_unused, with_prefix
-from ..linalg.residual import as_preconditioner
 from ..linalg.shell import Shell
-from ..meshes.geometry import CellRule
+from ..meshes.geometry import Geometry
+from ..operators.assembly import free_unknowns, vector_of
 from ..operators.checks import check_real_double, own_spec, space_of
 from ..operators.coefficients import Material
-from ..operators.forms import Form, Term
-from ..operators.hdiv_space import HdivSpace
+from ..operators.operator import Operator
+from ..operators.point_values import PointValues
 from ..parallel import anywhere
-
-#: From a right-hand side to the solution and the number of iterations.
-_Solve = Callable[[np.ndarray], tuple[np.ndarray, int]]
+from .linear_problem import LinearProblem, solve_into
 
 
-def _weighted_form(
-    V: fem.FunctionSpace, alpha: Any, beta: Any, user: str
-) -> tuple[HdivSpace, Form]:
-    if own_spec(V, user).variant != "split":
+def _weighted_form(V: fem.FunctionSpace, alpha: Any, beta: Any, user: str) -> Operator:
+    spec = own_spec(V, user)
+    if spec.variant != "split":
         raise ValueError(f"{user} needs variant='split'.")
     if V.component():
         raise ValueError(f"{user} needs a whole space; collapse the subspace first.")
     check_real_double(user, V.mesh.geometry.x)
-    space = HdivSpace(V)
-    rule, terms = space.rule, []
-    if space.spec.cell not in SIMPLICES:  # Gauss rules have a degree to spare for bent cells.
-        rule = CellRule(space.geometry, *reference.quadrature(space.spec.cell, 2 * space.degree))
-    for name, value, sample in (("alpha", alpha, space.values), ("beta", beta, space.divergences)):
-        weight = Material(value, name, space.geometry, rule.points, rule.owned)
+    geometry, degree = Geometry(V.mesh), 2 * V.ufl_element().embedded_superdegree
+    if spec.cell in SIMPLICES:  # Gauss rules have a degree to spare for bent cells.
+        degree = geometry.raised(degree)
+    points, weights = reference.quadrature(spec.cell, degree)
+
+    def sampled(value: Any, name: str) -> PointValues:
+        weight = Material(value, name, geometry, points, slice(geometry.num_cells))
         weight.update(0.0)
-        if name == "alpha" and anywhere(space.comm, (weight.values == 0).any()):
-            raise ValueError("alpha must be positive: without it the matrix is singular.")
-        sampled = sample(rule)
-        terms.append(Term(sampled, (weight.values * rule.measure)[:, None], sampled).folded())
-    return space, Form(space.dofs, space.dofs, terms)
+        return PointValues(V.mesh, weight.values)
 
-
-def _free(space: HdivSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    free = np.ones(space.dofs.size, dtype=bool)
-    for bc in bcs:
-        if not space.V._cpp_object.contains(
-            getattr(bc.function_space, "_cpp_object", bc.function_space)
-        ):
-            raise ValueError("A Dirichlet condition belongs to another space.")
-        indices, owned = bc.dof_indices()
-        free[indices[:owned]] = False
-    return free
+    alpha, beta = sampled(alpha, "alpha"), sampled(beta, "beta")
+    if anywhere(geometry.comm, (alpha.values == 0).any()):
+        raise ValueError("alpha must be positive: without it the matrix is singular.")
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+    form = (alpha * ufl.dot(u, v) + beta * ufl.div(u) * ufl.div(v)) * ufl.dx(metadata=rule)
+    return Operator(form, geometry)
 
 
 class _Hierarchy(Shell):
@@ -79,12 +68,16 @@ class _Hierarchy(Shell):
 
     def _build(self) -> None:
         V, alpha, beta, bcs, options = self._arguments
-        space, form = _weighted_form(V, alpha, beta, "attach_preconditioner")
-        free = _free(space, bcs)
-        inverse = hdiv_inverse(space, form, free, None, False, options)
-        # DOLFINx gives a fixed unknown a row of the identity.
-        self.function = as_preconditioner(lambda r: np.where(free, inverse(r), r))
-        self._geometry = space.geometry
+        operator = _weighted_form(V, alpha, beta, "attach_preconditioner")
+        system = condensed(operator, *free_unknowns([V], bcs))
+        bddc = hierarchy(system, options, "attach_preconditioner")
+        free = system.free[: system.dofs.size]
+
+        def inverse(r: np.ndarray) -> np.ndarray:
+            x = system.expand(bddc(system.condense(r * free)), r * free)
+            return np.where(free, x, r)  # DOLFINx gives a fixed unknown a row of the identity.
+
+        self.function, self._geometry = inverse, operator.geometry
 
     def setUp(self, _: PETSc.PC) -> None:
         if self._geometry.moved():
@@ -112,6 +105,8 @@ def attach_preconditioner(
         bcs: The matrix's Dirichlet conditions. A `LinearProblem` gives its own.
         petsc_options: Those that start with "coarse_" set the lowest-order solve.
     """
+    if isinstance(target, LinearProblem):
+        raise TypeError("basix_hdiv_hier.LinearProblem has the preconditioner already.")
     if isinstance(target, dolfinx.fem.petsc.LinearProblem):
         V = space_of(target.u) if V is None else V
         bcs = target.bcs if bcs is None else bcs
@@ -142,8 +137,8 @@ class HdivSolver:
         beta: The weight of (div u, div v), evaluated now.
         bcs: Dirichlet conditions, whose values are read at each solve.
         petsc_options: Options of the KSP, which is CG to a relative 1e-10. Those that start with
-            "coarse_" set the lowest-order solve. A "pc_type" assembles the matrix and gives it to
-            that preconditioner.
+            "coarse_" set the lowest-order solve. A "pc_type" assembles the condensed matrix and
+            gives it to that preconditioner.
 
     Attributes:
         iterations: The Krylov iterations of the last solve.
@@ -160,72 +155,33 @@ class HdivSolver:
     ):
         self._weights, self._bcs = (alpha, beta), list(bcs)
         self._options, self.iterations = dict(petsc_options or {}), 0
+        if self._options.setdefault("pc_type", "python") == "python":
+            self._options.setdefault("ksp_rtol", 1e-10)
         self._build(V)
 
     def _build(self, V: fem.FunctionSpace) -> None:
-        space, form = _weighted_form(V, *self._weights, "HdivSolver")
-        assemble = self._options.get("pc_type", "python") != "python"
-        method = self._assembled if assemble else self._iterative
-        self._solve = method(space, form, _free(space, self._bcs))
-        self._space, self._form = space, form
-
-    def _iterative(self, space: HdivSpace, form: Form, free: np.ndarray) -> _Solve:
-        options = self._options
-        warn_unused(
-            "HdivSolver", (k for k in options if not k.startswith(("ksp_", "coarse_", "pc_type")))
+        operator, (free,) = (
+            _weighted_form(V, *self._weights, "HdivSolver"),
+            free_unknowns([V], self._bcs),
         )
-        # Condensation is exact, and the iteration can stay on the facets, unless bubbles are fixed.
-        on_facets = space.on_facets(np.ones(space.flux_signs.shape, dtype=bool))
-        condensed = not anywhere(space.comm, (~free & ~on_facets).any())
-        inverse = hdiv_inverse(
-            space, form, free, None, False, with_prefix(options, "coarse_"), condensed
-        )
-        krylov = Krylov(space.comm, space.dofs.size, "HdivSolver", options, definite=True)
-
-        def solve(b: np.ndarray) -> tuple[np.ndarray, int]:
-            if condensed:
-                x = krylov.solve(
-                    inverse.schur, inverse.on_skeleton, inverse.condense(b) * on_facets
-                )
-                return inverse.expand(x, b), krylov.iterations
-            return krylov.solve(lambda v: form(v) * free, inverse, b * free), krylov.iterations
-
-        return solve
-
-    def _assembled(self, space: HdivSpace, form: Form, free: np.ndarray) -> _Solve:
-        fields, blocks = [(space.dofs.halo, free)], {(0, 0): form.assemble()}
-        solver = AssembledSolver(space.comm, fields, blocks, self._options, True, name="HdivSolver")
-        return lambda b: (solver(b), solver.iterations)
+        self._solver = FormSolver(operator, free, self._options, "HdivSolver")
+        self._operator = operator
 
     def solve(self, L: ufl.Form | fem.Form, u: fem.Function | None = None) -> fem.Function:
         """Solve for a linear form, in UFL or compiled. Returns `u`, or a new function."""
-        if self._space.geometry.moved():
-            self._build(self._space.V)
-        V, dofs = self._space.V, self._space.dofs
+        V = self._operator.spaces[0]
         u = fem.Function(V) if u is None else u
-        compiled = fem.form(L) if isinstance(L, ufl.Form) else L
-        if (
-            space_of(u) != V
-            or compiled.rank != 1
-            or not V._cpp_object.contains(_test_space(compiled))
-        ):
+        if isinstance(L, fem.Form):
+            spaces = L.function_spaces
+        else:
+            spaces = [argument.ufl_function_space() for argument in L.arguments()]
+        own = len(spaces) == 1 and V._cpp_object.contains(
+            getattr(spaces[0], "_cpp_object", spaces[0])
+        )
+        if space_of(u) != V or not own:
             raise ValueError("u and the linear form L must belong to the solver's space.")
-        load = fem.assemble_vector(compiled)
-        load.scatter_reverse(la.InsertMode.add)
-        x = np.zeros(dofs.size)
-        for bc in self._bcs:
-            bc.set(x)
-        b = load.array[: dofs.size]
-        if anywhere(dofs.comm, x.any()):
-            b = b - self._form(x)
-        if anywhere(dofs.comm, not np.isfinite(b).all()):
-            raise ValueError("The right-hand side or a boundary value contains NaN or infinity.")
-        increment, self.iterations = self._solve(b)
-        x += increment
-        dofs.write(u, x)
+        if self._operator.geometry.moved():
+            self._build(V)
+        solve_into(u, self._operator, self._bcs, vector_of(L), self._solver)
+        self.iterations = self._solver.iterations
         return u
-
-
-def _test_space(form: fem.Form) -> Any:
-    space = form.function_spaces[0]
-    return getattr(space, "_cpp_object", space)

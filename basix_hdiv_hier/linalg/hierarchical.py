@@ -34,7 +34,6 @@ def hdiv_inverse(
     constraint: Constraint | None,
     exact: bool,
     options: Options,
-    keep_schur: bool = False,
 ) -> Substructuring:
     """Condense a form on a split space; unless `exact`, only the fluxes stay global."""
     if exact:
@@ -42,7 +41,7 @@ def hdiv_inverse(
     else:
         primal = space.flux_functions
         dual = [np.flatnonzero(space.facet_of == f)[1:].tolist() for f in range(len(primal))]
-    return Substructuring(form, primal.tolist(), dual, free, constraint, options, keep_schur)
+    return Substructuring(form, primal.tolist(), dual, free, constraint, options)
 
 
 def curl_inverse(

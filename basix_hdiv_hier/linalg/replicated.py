@@ -4,6 +4,8 @@ MUMPS holds five communicators for each factorisation, and MPICH has only 2048, 
 of small problems would use up. This holds none.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -17,6 +19,14 @@ _MOST_ENTRIES = 60_000
 
 def is_small(matrix: PETSc.Mat) -> bool:
     return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] <= _MOST_ENTRIES
+
+
+def _ordering(matrix: scipy.sparse.csc_array) -> dict[str, Any]:
+    """Where the diagonal can give the pivots, a symmetric ordering has far less fill."""
+    if (abs(matrix.diagonal()) < 0.1 * abs(matrix).max(axis=0).toarray().ravel()).any():
+        return {}
+    options = {"SymmetricMode": True}
+    return {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": options}
 
 
 class ReplicatedLU:
@@ -36,7 +46,7 @@ class ReplicatedLU:
             if not np.isfinite(whole.data).all():
                 raise ConvergenceError(f"{name} met NaN or infinity in its matrix.")
             try:
-                self._factors = scipy.sparse.linalg.splu(whole)
+                self._factors = scipy.sparse.linalg.splu(whole, **_ordering(whole))
             except RuntimeError as error:
                 raise ConvergenceError(
                     f"{name} met a zero pivot: the matrix is singular."

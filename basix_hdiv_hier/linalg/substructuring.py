@@ -59,7 +59,6 @@ class Substructuring:
         free: A mask of the owned unknowns that are not fixed at zero.
         constraint: Linear conditions on the primal unknowns, which every result meets.
         options: PETSc options of the global solve.
-        keep_schur: Prepare for an iteration on the skeleton alone, with `schur`.
     """
 
     def __init__(
@@ -70,7 +69,6 @@ class Substructuring:
         free: np.ndarray,
         constraint: Constraint | None,
         options: Options,
-        keep_schur: bool = False,
     ):
         dofs, self._free = form.test, free
         averaged = [i for entity in dual for i in entity]
@@ -88,9 +86,6 @@ class Substructuring:
             coarse, parts["dual"], parts["extension"] = _eliminate(ordered, count, invert)
             parts["coarse"] = (coarse + coarse.transpose(0, 2, 1)) / 2
             parts["stiffness"] = ordered.diagonal(axis1=1, axis2=2)[:, count:]
-            if keep_schur:
-                # Then CG does the rest, and it is content with half the bytes of the dual inverse.
-                parts["schur"], parts["dual"] = schur, parts["dual"].astype(np.float32)
             for name, part in parts.items():
                 if name not in stores:
                     stores[name] = np.empty((len(members), *part.shape[1:]), part.dtype)
@@ -133,11 +128,6 @@ class Substructuring:
             return residual * self._free
         moved = self._local["inward"].apply(self._interior.gather(residual), transpose=True)
         return (residual + self._skeleton.scatter(moved)) * self._free
-
-    def schur(self, x: np.ndarray) -> np.ndarray:
-        """The condensed operator."""
-        local = self._local["schur"].apply(self._skeleton.gather(x))
-        return self._skeleton.scatter(local) * self._free
 
     def on_skeleton(self, residual: np.ndarray) -> np.ndarray:
         """The inverse of the condensed operator, or its approximation, for a condensed residual."""

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,29 @@ def _point_permutations(cell: str, points: np.ndarray) -> np.ndarray:
             raise ValueError(f"Basix's {len(points)}-point rule on a {cell} is not symmetric.")
         table[images] = distance.argmin(axis=1)
     return table
+
+
+def matching_points(
+    geometry: Geometry, points: np.ndarray, first: tuple[Any, Any], second: tuple[Any, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the points of a symmetric facet rule are, seen from the other side.
+
+    Args:
+        geometry: The mesh.
+        points: The rule's points on the reference facet.
+        first: Arrays of cells and of their local facets.
+        second: The same facets in other cells.
+
+    Returns:
+        `[order, point]`, the second cell's number of each point; and each facet's order.
+    """
+    dim = geometry.dim
+    vertices = geometry.mesh.topology.connectivity(dim, 0).array.reshape(len(geometry.nodes), -1)
+    corners = vertices[:, reference.facets(geometry.cell)]
+    matches = corners[first][..., :dim, None] == corners[second][..., None, :]
+    table = _point_permutations(reference.FACET_CELL[geometry.cell], points)
+    images = tuple(np.moveaxis(matches.argmax(axis=-1), -1, 0))
+    return table.reshape(-1, len(points)), np.ravel_multi_index(images, table.shape[:-1])
 
 
 class FacetRule(Points):
@@ -66,14 +90,9 @@ class SkeletonRule(FacetRule):
     def __init__(self, geometry: Geometry, degree: int):
         super().__init__(geometry, degree, slice(None))
         cell, facet = geometry.facets.neighbours
-        dim = geometry.dim
-        vertices = geometry.mesh.topology.connectivity(dim, 0).array.reshape(
-            len(geometry.nodes), -1
-        )
-        corners = vertices[:, reference.facets(geometry.cell)]
-        matches = corners[self.owned, :, :dim, None] == corners[cell, facet][:, :, None, :]
-        images = np.moveaxis(matches.argmax(axis=3), 2, 0)
-        moved = _point_permutations(self._facet_cell, self._facet_points)[tuple(images)]
+        own: Any = tuple(np.indices(cell.shape))
+        orders, which = matching_points(geometry, self._facet_points, own, (cell, facet))
+        moved = orders[which]
         #: The cell, `[cell, facet]`, and its point, `[cell, facet, point]`, on the other side.
         self.other_cell, self.other_point = cell, facet[..., None] * self.per_facet + moved
         #: `[cell, 1, point]`, on the owned cells.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import Any
 
@@ -55,6 +56,15 @@ class Halo:
         ghosts = np.unique(cells[remote])
         halo._lay_out(ghosts, np.searchsorted(mesh.comm.allgather(last), ghosts, side="right"))
         return halo, np.where(remote, last - first + np.searchsorted(ghosts, cells), cells - first)
+
+    def subset(self, mask: np.ndarray) -> Halo:
+        """The layout of the local entries in a mask, on which all ranks agree."""
+        halo, numbers = copy.copy(self), np.cumsum(mask) - 1
+        halo.owned, halo.size = int(mask[: self.owned].sum()), int(mask.sum())
+        if not self._alone:
+            shared, ghosts = ([(r, numbers[i[mask[i]]]) for r, i in side] for side in self._links)
+            halo._links = shared, ghosts
+        return halo
 
     @functools.cached_property
     def _links(self) -> tuple[_Links, _Links]:

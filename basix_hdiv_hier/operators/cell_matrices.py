@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..elements import reference
+from ..meshes.geometry import Geometry, Points
+
 
 def congruent_cells(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
     """Sort cells into classes in which every `[cell, ...]` array agrees to round-off.
@@ -42,7 +45,6 @@ class CellMatrices:
 
     def apply(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Each cell's matrix times its row of `x[cell, column]`."""
-        x = x.astype(np.float32) if self._matrices.dtype == np.float32 else x
         right = self._matrices if transpose else self._matrices.transpose(0, 2, 1)
         if self._members is None:
             return (
@@ -56,3 +58,22 @@ class CellMatrices:
         for matrix, cells in zip(right, self._members):
             result[cells] = x[cells] @ matrix
         return result
+
+
+def alike_cells(geometry: Geometry, labels: Sequence[np.ndarray]) -> np.ndarray:
+    """Number the owned cells, alike where they are translates with equal `labels[cell, ...]`."""
+    count = geometry.num_cells
+    shapes = geometry.nodes[:count] - geometry.nodes[:count, :1]
+    members, classes = congruent_cells([shapes])
+    if classes is None:
+        return members
+    # In a thin cell, what is small beside its length may not be small beside its width.
+    middle = reference.vertices(geometry.cell).mean(axis=0, keepdims=True)
+    inverse = Points(geometry, middle, members).inverse[classes, ..., 0]
+    gaps = np.abs(inverse @ (shapes - shapes[members[classes]]).transpose(0, 2, 1)).max(axis=(1, 2))
+    classes = np.where(gaps < 1e-12, classes, count + np.arange(count))
+    for label in labels:
+        rows = np.ascontiguousarray(label).reshape(count, -1)
+        kinds = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
+        classes = np.unique(classes * count + kinds, return_inverse=True)[1]
+    return classes

@@ -1,39 +1,58 @@
-"""Moves between global vectors and each cell's reference coefficients."""
+"""The restriction of an operator: from global vectors to each cell's reference coefficients."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
 from ..meshes.halo import Halo
+from .basis import leaves
 
 
-def _orientation_codes(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """Tabulate the DOF transformations, which depend on one entity's orientation at a time.
+def _entities(element: Any) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+    """Each entity whose functions depend on its orientation.
 
-    Returns:
-        The transposed transformation for each of the eight codes, and `[cell, dof]` codes.
+    Yields:
+        The shift and mask of its bits in a cell's permutation info; its functions; and their
+        transposed transformation for each of eight codes.
     """
-    element, topology = V.element, V.mesh.topology
-    n, entity_dofs = element.space_dimension, V.ufl_element().entity_dofs
-    if not element.needs_dof_transformations:
-        return np.eye(n)[None], np.zeros(V.dofmap.list.shape, dtype=np.uint8)
-    faces = entity_dofs[2] if topology.dim == 3 else []
-    # DOLFINx packs three bits for each face, then one for each edge.
-    fields = [(3 * f, 7, dofs) for f, dofs in enumerate(faces)]
-    fields += [(3 * len(faces) + e, 1, dofs) for e, dofs in enumerate(entity_dofs[1])]
-    probes = [sum((code & mask) << shift for shift, mask, _ in fields) for code in range(8)]
-    tables = np.tile(np.eye(n, dtype=element.dtype), (8, 1, 1))
-    element.Tt_apply(tables.reshape(-1), np.array(probes, dtype=np.uint32), n)
-    topology.create_entity_permutations()
-    info = topology.get_cell_permutation_info()
-    codes = np.zeros((len(info), n), dtype=np.uint8)
-    for shift, mask, dofs in fields:
-        codes[:, dofs] = ((info >> shift) & mask)[:, None]
-    return _snap(tables.astype(np.float64), 200 * np.finfo(element.dtype).eps), codes
+    for leaf, positions, _ in leaves(element):
+        own = leaf.basix_element
+        if own.dof_transformations_are_permutations:  # DOLFINx has put those in the dofmap.
+            continue
+        faces = own.entity_dofs[2] if len(own.entity_dofs) == 4 else []
+        # DOLFINx packs three bits for each face, then one for each edge.
+        fields = [(3 * f, 7, dofs) for f, dofs in enumerate(faces)]
+        fields += [(3 * len(faces) + e, 1, dofs) for e, dofs in enumerate(own.entity_dofs[1])]
+        for shift, mask, dofs in (field for field in fields if field[2]):
+            tables = np.zeros((8, own.dim, len(dofs)), own.dtype)
+            tables[:, dofs] = np.eye(len(dofs))
+            for code, table in enumerate(tables):
+                own.T_apply(table.reshape(-1), len(dofs), (code & mask) << shift)
+            rounding = 200 * np.finfo(own.dtype).eps
+            transposed = tables[:, dofs].transpose(0, 2, 1).astype(float)
+            yield shift, mask, positions[dofs], _snap(transposed, rounding)
+
+
+@functools.cache
+def _transformations(element: Any, inverse: bool) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The rows `[code and function, function]`, and each function's shift and mask."""
+    width = sum(len(positions) for _, positions, _ in leaves(element))
+    bits, entries = np.zeros((2, width), np.uint32), []
+    for shift, mask, dofs, tables in _entities(element):
+        bits[:, dofs] = [[shift], [mask]]
+        if inverse:
+            tables = _snap(np.linalg.inv(tables).transpose(0, 2, 1), 1e-14)
+        code, row, column = np.nonzero(tables)
+        entries.append((tables[code, row, column], code * width + dofs[row], dofs[column]))
+    plain = np.flatnonzero(bits[1] == 0)
+    values, *at = map(np.concatenate, zip((np.ones(len(plain)), plain, plain), *entries))
+    return scipy.sparse.csr_array((values, at), shape=(8 * width, width)), bits
 
 
 def _snap(tables: np.ndarray, tolerance: float) -> np.ndarray:
@@ -70,10 +89,16 @@ class CellDofs:
         self.halo = Halo(V.dofmap.index_map, V.dofmap.index_map_bs)
         self.size = self.halo.owned
         self.num_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._dofmap = V.dofmap.list
+        self._element, self._dofmap, block = V.ufl_element(), V.dofmap.list, V.dofmap.bs
+        if block > 1:
+            unrolled = self._dofmap[..., None] * block + np.arange(block, dtype=np.int32)
+            self._dofmap = unrolled.reshape(len(unrolled), -1)
         self.dofmap = self._dofmap[: self.num_cells]
         self.width = self._dofmap.shape[1]
-        self._tables, self._codes = _orientation_codes(V)
+        self._orientations = np.zeros(len(self._dofmap), np.uint32)
+        if _transformations(self._element, False)[1].any():
+            V.mesh.topology.create_entity_permutations()
+            self._orientations = V.mesh.topology.get_cell_permutation_info()
 
     def select(
         self,
@@ -92,13 +117,10 @@ class CellDofs:
         """
         cells = slice(self.num_cells) if cells is None else cells
         columns = np.arange(self.width) if columns is None else columns
-        tables = self._tables
-        if inverse:
-            tables = _snap(np.linalg.inv(tables).transpose(0, 2, 1), 1e-14)
-        rows = scipy.sparse.csr_array(tables[:, columns].reshape(-1, self.width))
+        rows, (shift, mask) = _transformations(self._element, inverse)
         dofmap = self._dofmap[cells]
-        picks = self._codes[cells][:, columns] * np.int32(len(columns)) + np.arange(len(columns))
-        local = rows[picks.ravel()]
+        codes = (self._orientations[cells, None] >> shift[columns]) & mask[columns]
+        local = rows[(codes.astype(np.int32) * self.width + columns.astype(np.int32)).ravel()]
         starts = np.arange(len(dofmap)) * self.width
         per_cell = np.diff(local.indptr[:: len(columns)])
         indices = dofmap.ravel()[local.indices + np.repeat(starts, per_cell)]

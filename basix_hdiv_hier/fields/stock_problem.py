@@ -1,0 +1,52 @@
+"""A linear problem that DOLFINx assembles, because the engine does not cover its form."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+from petsc4py import PETSc
+
+from ..linalg.matrix_solver import MatrixSolver
+from ..linalg.options import Options
+from ..linalg.singularity import regular_solver
+from ..parallel import anywhere
+
+
+class StockProblem:
+    """DOLFINx's `LinearProblem`, with a checked solve in place of its KSP's."""
+
+    def __init__(self, a: Any, L: Any, bcs: Sequence[Any], u: Any, options: Options):
+        if isinstance(a, Sequence):
+            warnings.warn(
+                "basix_hdiv_hier does not cover lists of forms, so DOLFINx assembles these. On one "
+                "mixed element, the problem would be condensed.",
+                stacklevel=3,
+            )
+        self._problem = dolfinx.fem.petsc.LinearProblem(
+            a, L, bcs=bcs, u=u, petsc_options_prefix="hdiv_hier_stock_"
+        )
+        self._problem.solver.setType("preonly")
+        self._problem.solver.getPC().setType("none")
+        self.u, self._options, self.iterations = self._problem.u, options, 0
+        self._solver: MatrixSolver | None = None
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        return self._solver.ksp if self._solver else None
+
+    def solve(self, bcs: Sequence[Any]) -> None:
+        problem, functions = self._problem, self.u if isinstance(self.u, Sequence) else [self.u]
+        before, problem.bcs = [f.x.array.copy() for f in functions], bcs
+        problem.solve()  # With no preconditioner and no iteration, this only assembles.
+        for function, values in zip(functions, before):
+            function.x.array[:] = values
+        if anywhere(problem.A.comm.tompi4py(), not np.isfinite(problem.b.array_r).all()):
+            raise ValueError("The right-hand side or a boundary value contains NaN or infinity.")
+        if self._solver is None or not self._solver.matrix.equal(problem.A):
+            self._solver = regular_solver(problem.A.copy(), self._options, "LinearProblem", False)
+        problem.x.array[:] = self._solver.solve(problem.b.array_r.copy())
+        problem.x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        dolfinx.fem.petsc.assign(problem.x, self.u)
+        self.iterations = self._solver.iterations

@@ -1,0 +1,128 @@
+"""Compiles C for this processor, and calls it."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import pathlib
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+from . import cache
+
+_HERE = pathlib.Path(__file__).parent
+_FLAGS = ("-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-w")
+_NATIVE = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
+
+#: The seconds that each compilation in this process took.
+compile_times: list[float] = []
+
+
+@functools.cache
+def _processor() -> str:
+    """What tells apart the processors of a cluster that share one cache."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        return next((line for line in file if line.startswith(("flags", "Features"))), "")
+    return platform.node()
+
+
+def _compiler() -> list[str]:
+    named = shlex.split(os.environ.get("CC", ""))
+    for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
+        if shutil.which(command[0]):
+            return command
+    raise OSError(
+        f"Forms need a C compiler, but {named[0] if named else 'cc'} was not found. Install one "
+        "(on Debian: apt install gcc), or name it in the variable CC."
+    )
+
+
+def _compile(source: str, flags: tuple[str, ...], target: pathlib.Path) -> None:
+    start, command = time.perf_counter(), [*_compiler(), *_FLAGS, *flags]
+    for native in ([_NATIVE], []):
+        result = subprocess.run(
+            [*command, *native, "-x", "c", "-", "-o", str(target), "-lm"],
+            input=source,
+            capture_output=True,
+            text=True,
+        )
+        if result.returncode == 0:
+            compile_times.append(time.perf_counter() - start)
+            return
+    raise OSError(f"{command[0]} could not compile a kernel: {result.stderr[-1000:]}")
+
+
+@functools.cache
+def load(source: str, flags: tuple[str, ...] = ("-O2",)) -> ctypes.CDLL:
+    """The library of some C, which may include the headers beside this file."""
+    source = re.sub(r'#include "(.+)"', lambda match: (_HERE / match[1]).read_text(), source)
+    identity = source, flags, _FLAGS, os.environ.get("CC"), platform.machine(), _processor()
+    path = cache.path_of(identity, "so")
+    with contextlib.suppress(OSError):
+        if cache.read(path) is not None:
+            return ctypes.CDLL(str(path))
+    with tempfile.TemporaryDirectory() as folder:
+        built = pathlib.Path(folder, path.name)
+        _compile(source, flags, built)
+        with contextlib.suppress(OSError):  # Either folder may forbid running its files.
+            if cache.write(path, built.read_bytes()):
+                return ctypes.CDLL(str(path))
+        return ctypes.CDLL(str(built))
+
+
+@functools.cache
+def library(name: str) -> ctypes.CDLL:
+    """One of the C files beside this one."""
+    return load((_HERE / f"{name}.c").read_text())
+
+
+def word(value: Any) -> int:
+    """An integer, or the address of a contiguous array or a C function. None is null."""
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return value.ctypes.data
+    if callable(value):
+        return ctypes.cast(value, ctypes.c_void_p).value or 0
+    return int(value or 0)
+
+
+def call(file: str, function: str, *arguments: Any) -> int:
+    """Call a function whose arguments are all `long` or pointers."""
+    return getattr(library(file), function)(*map(ctypes.c_long, map(word, arguments)))
+
+
+@functools.cache
+def lanes() -> int:
+    """The number of doubles in a vector register."""
+    return call("steps", "lanes")
+
+
+def padded(count: int) -> int:
+    """A length rounded up to whole vectors."""
+    return -(-count // lanes()) * lanes()
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, with room behind them for kernels to read past the end."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 16)
+    start = -word(memory) % 64 // 8
+    return memory[start : start + size].reshape(shape)
+
+
+def longs(values: Any) -> np.ndarray:
+    """An array for a `long *`."""
+    return np.ascontiguousarray(values, dtype=np.int64)
+
+
+def ints(values: Any) -> np.ndarray:
+    """An array for an `int *`."""
+    return np.ascontiguousarray(values, dtype=np.int32)

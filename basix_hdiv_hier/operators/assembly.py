@@ -1,0 +1,175 @@
+"""Users' forms as PETSc matrices and vectors."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import dolfinx.la.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ..parallel import collective
+from .basis import basis_for
+from .graph import NotCovered
+from .operator import Operator
+from .sparse import Restriction, SparseSum
+
+
+def check_form(form: Any, rank: int, name: str) -> None:
+    if not isinstance(form, (ufl.Form, ufl.ZeroBaseForm)):
+        compiled = " Pass it without dolfinx.fem.form." * isinstance(form, fem.Form)
+        raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}.{compiled}")
+    found = len({argument.number() for argument in form.arguments()})
+    if found != rank:
+        wanted = ("a test function alone", "a test and a trial function")[rank - 1]
+        raise ValueError(f"{name} must have {wanted}, but it has {found} arguments.")
+
+
+def operator_of(form: ufl.Form) -> Operator | None:
+    """A form's operator on its mesh as that is now; or None, with a warning, if it has none.
+
+    The form keeps it, so that assembling the form again costs no set-up.
+    """
+    if isinstance(form, ufl.ZeroBaseForm):
+        return None
+    operator = form._cache.get(__name__)  # UFL sets this dictionary aside for such use.
+    try:
+        if operator is None or operator.geometry.moved():
+            operator = form._cache[__name__] = Operator(form)
+    except NotCovered as reason:
+        warnings.warn(
+            f"basix_hdiv_hier does not cover forms with {reason}, so DOLFINx assembles this one. "
+            "The result is the same, but slower at high degree.",
+            stacklevel=3,
+        )
+        return None
+    return operator
+
+
+def _space_of(bc: fem.DirichletBC) -> Any:
+    if not isinstance(bc, fem.DirichletBC):
+        raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+    return getattr(bc.function_space, "_cpp_object", bc.function_space)
+
+
+def free_unknowns(spaces: Sequence[fem.FunctionSpace], bcs: Sequence[Any]) -> list[np.ndarray]:
+    """For each space, a mask of the local unknowns that no condition fixes."""
+    sizes = [V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts for V in spaces]
+    masks = [np.ones(n * V.dofmap.index_map_bs, dtype=bool) for n, V in zip(sizes, spaces)]
+    for bc in bcs:
+        own = [mask for mask, V in zip(masks, spaces) if V._cpp_object.contains(_space_of(bc))]
+        if not own:
+            raise ValueError("A Dirichlet condition belongs to another space than the form's.")
+        for mask in own:
+            mask[bc.dof_indices()[0]] = False
+    return masks
+
+
+def global_numbers(V: fem.FunctionSpace) -> np.ndarray:
+    """Those of a space's local unknowns."""
+    layout, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    blocks = np.concatenate([np.arange(*layout.local_range), layout.ghosts])
+    return (blocks[:, None] * block + np.arange(block)).ravel()
+
+
+def matrix_of(operator: Operator, free: Sequence[np.ndarray]) -> PETSc.Mat:
+    """A bilinear form's matrix, with zeros in the rows and columns that are not free."""
+    (test, trial), comm = operator.dofs, operator.geometry.comm
+    rows, columns = map(global_numbers, operator.spaces)
+    whole = [basis_for(V.ufl_element()) for V in operator.spaces]
+
+    def pair(cells: Any, bases: Sequence[Any]) -> tuple[Restriction, Restriction]:
+        left, right = (
+            Restriction(dofs.select(own, basis.columns).matrix, basis.width, numbers, mask)
+            for dofs, own, basis, numbers, mask in zip(
+                (test, trial), cells, bases, (None, columns), free
+            )
+        )
+        return left, right
+
+    groups = operator.groups(free)
+    pairs = [pair([group.cells] * 2, group.bases) for group in groups]
+    families: dict[int, dict[tuple[int, int], int]] = {}
+    for number, integral in enumerate(operator.integrals):
+        if integral.kind == "interior_facet" and integral.count:
+            coupled = {(v.side, u.side) for v, u in integral.integrand.matrix[0]}
+            for sides in sorted(coupled | {(0, 0), (1, 1)}):
+                families.setdefault(number, {})[sides] = len(pairs)
+                pairs.append(pair(integral.cells[list(sides)], whole))
+    square = operator.spaces[0] == operator.spaces[1]
+    total = SparseSum(comm, (test.size, trial.size), rows[test.size :], pairs, square)
+    with collective(comm):
+        for family, group in enumerate(groups):
+            classes = group.classes
+            for run, matrices in operator.cell_matrices(group.members, group.bases):
+                blocks = np.arange(group.runs[run.start], group.runs[run.stop])
+                total.add(family, blocks, classes[blocks] - run.start, matrices)
+        for number, of_sides in families.items():
+            for sides, run, matrices in operator.facet_matrices(number):
+                blocks = np.arange(run.start, run.stop)
+                total.add(of_sides[sides], blocks, blocks - run.start, matrices)
+    return total.matrix()
+
+
+def vector_of(L: ufl.Form | fem.Form) -> np.ndarray:
+    """The owned entries of a linear form, in UFL or compiled."""
+    operator = None if isinstance(L, fem.Form) else operator_of(L)
+    if operator is not None:
+        return operator()
+    vector = fem.assemble_vector(fem.form(L))
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+def _as_in_dolfinx(matrix: PETSc.Mat, spaces: Sequence[fem.FunctionSpace]) -> None:
+    """Give a matrix the block sizes and local numbers that DOLFINx's have."""
+    sizes = [V.dofmap.index_map_bs for V in spaces]
+    numbers = [global_numbers(V)[::size] // size for V, size in zip(spaces, sizes)]
+    matrix.setBlockSizes(*sizes)
+    matrix.setLGMap(
+        *(
+            PETSc.LGMap().create(own.astype(PETSc.IntType), size, matrix.comm)
+            for own, size in zip(numbers, sizes)
+        )
+    )
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
+
+def assemble_matrix(a: ufl.Form, bcs: Sequence[fem.DirichletBC] | None = None) -> PETSc.Mat:
+    """The assembled matrix of a bilinear UFL form, equal to DOLFINx's up to round-off.
+
+    Args:
+        a: The form. If the engine does not cover it, DOLFINx assembles it after a warning.
+        bcs: Dirichlet conditions. Their rows and columns are zero, with ones on the diagonal.
+    """
+    check_form(a, 2, "a")
+    bcs, operator = list(bcs or ()), operator_of(a)
+    if operator is None:
+        matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(a), bcs=bcs)
+        matrix.assemble()
+        return matrix
+    free = free_unknowns(operator.spaces, bcs)
+    matrix = matrix_of(operator, free)
+    _as_in_dolfinx(matrix, operator.spaces)
+    if bcs and operator.spaces[0] == operator.spaces[1]:
+        ones = matrix.createVecLeft()
+        ones.array[:] = ~free[0][: operator.dofs[0].size]
+        matrix.setDiagonal(ones, PETSc.InsertMode.ADD)
+    return matrix
+
+
+def assemble_vector(L: ufl.Form) -> PETSc.Vec:
+    """The ghosted vector of a linear UFL form, with all ranks' contributions added up.
+
+    Args:
+        L: The form. If the engine does not cover it, DOLFINx assembles it after a warning.
+    """
+    check_form(L, 1, "L")
+    dofmap = L.arguments()[0].ufl_function_space().dofmap
+    vector = dolfinx.la.petsc.create_vector([(dofmap.index_map, dofmap.index_map_bs)])
+    vector.array[:] = vector_of(L)
+    vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+    return vector

@@ -1,0 +1,172 @@
+"""The basis of an operator: any element's functions, as polynomials on the reference cell."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse
+
+from ..elements import reference
+from ..elements.spec import SIMPLICES
+from .graph import NotCovered
+
+#: A component on the reference cell, and how often it is differentiated along each axis. After an
+#: element's own components come as many again, which hold the div or the curl of its vector parts.
+Slot = tuple[int, tuple[int, ...]]
+
+
+def leaves(element: Any) -> Iterator[tuple[Any, np.ndarray, int]]:
+    """Each plain element within a mixed or blocked one, its functions and its first component."""
+    if element.is_mixed:
+        functions = components = 0
+        for part in element.sub_elements:
+            for leaf, positions, first in leaves(part):
+                yield leaf, functions + positions, components + first
+            functions, components = functions + part.dim, components + part.reference_value_size
+    elif element.sub_elements:
+        leaf, size = element.sub_elements[0], element.block_size
+        yield from ((leaf, np.arange(leaf.dim) * size + i, i) for i in range(size))
+    else:
+        yield element, np.arange(element.dim), 0
+
+
+def check_element(element: Any) -> None:
+    """Raise unless all of an element is Basix's polynomials, in Basix's order."""
+    for leaf, _, _ in leaves(element):
+        try:
+            own = leaf.basix_element
+        except NotImplementedError:
+            raise NotCovered(f"the element {leaf}") from None
+        if own.polyset_type != basix.PolysetType.standard or len(own.dof_ordering):
+            raise NotCovered(f"the element {leaf}")
+
+
+def grid_of(points: np.ndarray) -> list[np.ndarray] | None:
+    """The coordinates along each axis, if the points are their product with the last running."""
+    axes = [x[np.sort(np.unique(x, return_index=True)[1])] for x in points.T]
+    if np.prod([len(x) for x in axes]) != len(points):
+        return None
+    product = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(points.shape)
+    return axes if np.array_equal(product, points) else None
+
+
+def legendre(count: int, x: np.ndarray, derivative: int) -> np.ndarray:
+    """`[point, polynomial]`: the factors of the polynomials on a square or a cube."""
+    return reference.orthonormal("interval", count - 1, x[:, None], derivative)[derivative].T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
+    """Some functions of one plain element.
+
+    Attributes:
+        element: That element.
+        functions: Their numbers in it.
+        offset: The position of the first in the basis.
+        components: Their components in the whole element, then those of their div or curl.
+    """
+
+    element: Any
+    functions: np.ndarray
+    offset: int
+    components: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.functions)
+
+    @property
+    def is_tensor(self) -> bool:
+        return self.element.cell_type.name not in SIMPLICES
+
+    @functools.cached_property
+    def _fields(self) -> np.ndarray:
+        """`[function, component, polynomial]`."""
+        own, size = self.element.basix_element, self.element.reference_value_size
+        fields = np.array(own.coefficient_matrix, float)[self.functions].reshape(
+            self.width, size, -1
+        )
+        rounding = 1e-13 * np.abs(fields).max(axis=(1, 2), keepdims=True)
+        if len(self.components) > size:
+            polynomials = reference.PolynomialSet(own.cell_type.name, own.embedded_superdegree)
+            gradients = np.tensordot(fields, polynomials.derivatives(), (2, 1))
+            rule = reference.cross_tensor(size).transpose(0, 2, 1)
+            if own.map_type == basix.MapType.contravariantPiola:
+                rule = np.eye(size)[None]
+            derived = np.einsum("rab,fabp->frp", rule, gradients)
+            # A large factor of div or curl must not reach the functions that have none.
+            derived[np.abs(derived) < 10 * rounding] = 0
+            fields = np.concatenate([fields, derived], axis=1)
+        return np.where(np.abs(fields) < rounding, 0, fields)
+
+    def table(self, slots: Sequence[Slot], points: np.ndarray) -> np.ndarray:
+        """`[slot, point, function]`."""
+        own, order = self.element.basix_element, max(sum(slot[1]) for slot in slots)
+        values = reference.orthonormal(own.cell_type.name, own.embedded_superdegree, points, order)
+        return np.array(
+            [
+                (self._fields[:, self.components.index(component)] @ values[basix.index(*powers)]).T
+                for component, powers in slots
+            ]
+        )
+
+    @functools.cached_property
+    def tensor_forms(self) -> dict[int, tuple[scipy.sparse.csr_array, tuple[int, ...]]]:
+        """Each component in products of Legendre polynomials.
+
+        Returns:
+            `[product, function]`, and the number of polynomials along each axis.
+        """
+        own, forms = self.element.basix_element, {}
+        cube = (own.embedded_superdegree + 1,) * reference.dimension(own.cell_type.name)
+        for component, field in zip(self.components, self._fields.transpose(1, 2, 0)):
+            field = field.reshape(*cube, -1)
+            shape = tuple(int(used.max(initial=0)) + 1 for used in np.nonzero(field.any(axis=-1)))
+            box = field[tuple(map(slice, shape))].reshape(-1, self.width)
+            forms[component] = scipy.sparse.csr_array(box), shape
+        return forms
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Basis:
+    """An element's functions, part after part. `columns` has their numbers in the element."""
+
+    parts: tuple[Part, ...]
+    columns: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    def part_with(self, component: int) -> Part:
+        return next(part for part in self.parts if component in part.components)
+
+
+def degrees_of(element: Any) -> np.ndarray:
+    """The degree that first has each function of our elements, and 1 for other elements'."""
+    degrees = np.ones(element.dim, dtype=int)
+    for leaf, positions, _ in leaves(element):
+        degrees[positions] = getattr(leaf, "dof_degrees", 1)
+    return degrees
+
+
+@functools.cache
+def basis_for(element: Any, degree: int | None = None) -> Basis:
+    """The functions of an element, less those of a hierarchy that are above a degree."""
+    parts: list[Part] = []
+    columns: list[int] = []
+    kept = degrees_of(element) <= (degree or np.inf)
+    for leaf, positions, first in leaves(element):
+        functions = np.flatnonzero(kept[positions])
+        size, second = leaf.reference_value_size, element.reference_value_size + first
+        maps = {basix.MapType.contravariantPiola: 1, basix.MapType.covariantPiola: 2 * size - 3}
+        components = (
+            *range(first, first + size),
+            *range(second, second + maps.get(leaf.map_type, 0)),
+        )
+        parts.append(Part(leaf, functions, len(columns), components))
+        columns += positions[functions].tolist()
+    return Basis(tuple(parts), np.array(columns))

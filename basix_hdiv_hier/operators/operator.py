@@ -1,0 +1,200 @@
+"""A UFL form as an operator: its action, and its matrices cell by cell."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+
+from ..kernels.compiler import aligned, longs
+from ..meshes.geometry import Geometry
+from ..parallel import collective
+from .basis import Basis, basis_for, degrees_of
+from .cell_matrices import alike_cells
+from .dofs import CellDofs
+from .element_matrices import ElementMatrices, leading_dimension
+from .evaluation import Context, Evaluation, Source
+from .integrals import integrals_of, mesh_of
+from .point_values import PointValues
+
+#: Matrices are made in runs of about this many numbers, which stay in the cache.
+_RUN = 2**17
+
+
+@dataclasses.dataclass(frozen=True)
+class CellGroup:
+    """Owned cells that use the same functions.
+
+    Attributes:
+        cells: The cells, sorted by class.
+        bases: The test and the trial functions.
+        runs: Where each class of cells with equal matrices starts, and where the last ends.
+    """
+
+    cells: np.ndarray
+    bases: tuple[Basis, Basis]
+    runs: np.ndarray
+
+    @property
+    def members(self) -> np.ndarray:
+        """One cell of each class."""
+        return self.cells[self.runs[:-1]]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The class of each cell."""
+        return np.repeat(np.arange(len(self.runs) - 1), np.diff(self.runs))
+
+
+class Operator:
+    """A linear or bilinear form. It follows its coefficients and constants, but not its mesh.
+
+    Raises:
+        NotCovered: If the form is not one for the engine.
+    """
+
+    def __init__(self, form: ufl.Form, geometry: Geometry | None = None):
+        mesh = mesh_of(form)
+        self.geometry = geometry or Geometry(mesh)
+        self.integrals = integrals_of(form, self.geometry)
+        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self.dofs = [CellDofs(V) for V in self.spaces]
+        fields = {
+            ("argument", i): Source(own, basis_for(V.ufl_element()), np.zeros(own.halo.size))
+            for i, (V, own) in enumerate(zip(self.spaces, self.dofs))
+        }
+        for i, f in enumerate(form.coefficients()):
+            if not isinstance(f, PointValues):
+                basis = basis_for(f.ufl_element())
+                fields["coefficient", i] = Source(CellDofs(f.function_space), basis, f.x.array)
+        self._context = Context(self.geometry, fields, form.coefficients(), form.constants())
+
+    @property
+    def couples_cells(self) -> bool:
+        return any(integral.kind == "interior_facet" for integral in self.integrals)
+
+    def state(self) -> np.ndarray:
+        """This rank's values of the coefficients and constants."""
+        arrays = [f.values for (kind, _), f in self._context.fields.items() if kind != "argument"]
+        return np.concatenate([[], *arrays, *(c.value.ravel() for c in self._context.constants)])
+
+    @functools.cached_property
+    def _actions(self) -> list[Evaluation]:
+        with collective(self.geometry.comm):
+            return [
+                Evaluation(self._context, integral, function, tested)
+                for integral in self.integrals
+                for tested, function in [integral.integrand.action]
+                if integral.count and tested
+            ]
+
+    def __call__(self, x: np.ndarray | None = None) -> np.ndarray:
+        """The owned entries of L(.), or of a(x, .) for the owned values x."""
+        fields = self._context.fields
+        if x is not None:
+            fields["argument", 1].values[:] = self.dofs[1].halo.extend(x)
+        result = fields["argument", 0].values
+        result[:] = 0
+        for action in self._actions:
+            action.run()
+        return self.dofs[0].halo.reduce(result).copy()
+
+    def groups(
+        self, used: Sequence[np.ndarray], labels: Sequence[np.ndarray] = (), every: bool = False
+    ) -> list[CellGroup]:
+        """The owned cells that have a matrix, by the highest degree that they use.
+
+        Args:
+            used: For each argument, a mask of the local unknowns that matter.
+            labels: Arrays `[cell, ...]` on which the cells of a class must agree too.
+            every: Include the cells that no integral touches.
+        """
+        elements = [V.ufl_element() for V in self.spaces]
+        degrees = np.max(
+            [
+                (mask[dofs.dofmap] * degrees_of(element).astype(np.int8)).max(axis=1, initial=1)
+                for mask, dofs, element in zip(used, self.dofs, elements)
+            ],
+            axis=0,
+        )
+        classes, groups = self._classes([degrees, *labels]), []
+        touched = np.full(len(self.geometry.nodes), every)
+        for integral in self.integrals:
+            touched[integral.cells] |= integral.kind != "interior_facet"
+        degrees *= touched[: len(degrees)]
+        for degree in np.unique(degrees[degrees > 0]).tolist():
+            cells = np.flatnonzero(degrees == degree)
+            cells = cells[np.argsort(classes[cells], kind="stable")]
+            runs = np.flatnonzero(np.diff(classes[cells], prepend=-1, append=-1))
+            test, trial = (basis_for(element, degree) for element in elements)
+            groups.append(CellGroup(cells, (test, trial), runs))
+        return groups
+
+    def _classes(self, labels: list[np.ndarray]) -> np.ndarray:
+        """A number for each owned cell, the same where all that its matrix depends on is."""
+        count, needed = self.geometry.num_cells, set()
+        for integral in self.integrals:
+            if integral.kind != "interior_facet":
+                needed |= {key[:2] for key in integral.integrand.matrix[1].inputs}
+                slots = integral.cells[0] * len(integral.points) + integral.facets[0]
+                times = np.bincount(slots, minlength=count * len(integral.points))
+                labels.append(times[: count * len(integral.points)].reshape(count, -1))
+        if needed & {("entity", "origin"), ("entity", "CellVertices")}:
+            return np.arange(count)
+        for name, field in self._context.fields.items():
+            if name in needed:
+                labels.append((field.dofs.owned.matrix @ field.values).reshape(count, -1))
+        given = [self._context.coefficients[i] for kind, i in needed if kind == "given"]
+        labels += [f.values[:count] for f in given]
+        return alike_cells(self.geometry, labels)
+
+    def cell_matrices(
+        self, cells: np.ndarray, bases: tuple[Basis, Basis]
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """The matrices of the integrals over cells and exterior facets, a run of cells at a time.
+
+        Yields:
+            Positions in `cells`, and `[cell, test, trial and padding]`, valid until the next.
+        """
+        out = self._room(bases, len(cells))
+        position = np.full(len(self.geometry.nodes), -1)
+        position[cells] = np.arange(len(cells))
+        starts, parts = np.arange(0, len(cells) + len(out), len(out)), []
+        for integral in self.integrals:
+            at = position[integral.cells[0]]
+            entities = np.argsort(at, kind="stable")[np.count_nonzero(at < 0) :]
+            if integral.kind != "interior_facet" and len(entities) and integral.integrand.matrix[0]:
+                ends = np.searchsorted(at[entities], starts)
+                own = integral.subset(entities)
+                matrices = ElementMatrices(self._context, own, bases, np.diff(ends).max())
+                parts.append((matrices, ends, longs(at[entities] % len(out))))
+        for i, first in enumerate(starts[:-1]):
+            out[:] = 0
+            for matrices, ends, targets in parts:
+                matrices.add(ends[i], ends[i + 1], targets, out)
+            run = slice(first, min(starts[i + 1], len(cells)))
+            yield run, out[: run.stop - first]
+
+    def _room(self, bases: tuple[Basis, Basis], count: int) -> np.ndarray:
+        shape = bases[0].width, leading_dimension(bases[1])
+        data = max(len(i.weights) * i.integrand.matrix[1].size for i in self.integrals)
+        return aligned(max(min(_RUN // max(shape[0] * shape[1], data // 4), count), 1), *shape)
+
+    def facet_matrices(self, number: int) -> Iterator[tuple[tuple[int, int], slice, np.ndarray]]:
+        """The matrices of one integral over interior facets, a run of facets at a time.
+
+        Yields:
+            The sides of the test and the trial function, the facets, and their matrices.
+        """
+        integral = self.integrals[number]
+        test, trial = (self._context.fields["argument", i].basis for i in (0, 1))
+        out = self._room((test, trial), integral.count)
+        matrices = ElementMatrices(self._context, integral, (test, trial), len(out))
+        targets = np.arange(integral.count) % len(out)
+        for first in range(0, integral.count, len(out)):
+            last = min(first + len(out), integral.count)
+            for sides in matrices.sides:
+                out[:] = 0
+                matrices.add(first, last, targets, out, sides)
+                yield sides, slice(first, last), out[: last - first]
