@@ -38,6 +38,21 @@ def riesz_data(mesh):
     return map(ufl.as_vector, problems.riesz_solution(*ufl.SpatialCoordinate(mesh), ufl))
 
 
+def gradient_form(V):
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = problems.permeability(*ufl.SpatialCoordinate(V.mesh))
+    return (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(u, v)) * ufl.dx(degree=8)
+
+
+def darcy_forms(W, mesh):
+    """a, L and the exact flux."""
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    x, dx = ufl.SpatialCoordinate(mesh), ufl.dx(degree=8)
+    exact, source = problems.darcy_solution(*x, ufl)
+    a = (ufl.dot(u, v) / problems.permeability(*x) - p * ufl.div(v) - ufl.div(u) * q) * dx
+    return a, -source * q * dx, ufl.as_vector(exact)
+
+
 def hump_error(B, degree):
     x, t = ufl.SpatialCoordinate(B.function_space.mesh), problems.HUMP_END
     exact = ufl.as_vector(problems.hump(*x, np.cos(t), np.sin(t), ufl))

@@ -29,24 +29,63 @@ def _condensed_solve(a, inverse, b, x):
     x.data += a.inner_solve * b
 
 
-def riesz(cell, n, distorted, solver):
+def _cube(cell, n, distorted=True):
+    """The mesh, and NGSolve's order for our degree 4."""
     hexes = cell == "hexahedron"
     mesh = MakeStructured3DMesh(hexes=hexes, nx=n, mapping=problems.wobble if distorted else None)
+    return mesh, 3 if hexes else 4
+
+
+def _inverse(a, solver):
+    """Assemble a condensed form, and invert it by "BDDC" or directly."""
+    bddc = ng.Preconditioner(a, "bddc", inverse="sparsecholesky") if solver == "BDDC" else None
+    a.Assemble()
+    if bddc:
+        return ng.krylovspace.CGSolver(a.mat, bddc.mat, tol=problems.TOLERANCE, maxiter=5000)
+    return a.mat.Inverse(a.space.FreeDofs(True), inverse="sparsecholesky")
+
+
+def assembly(cell, n):
+    mesh, order = _cube(cell, n)
+    V, clock = ng.HDiv(mesh, order=order), Clock()
+    (u, v), k = V.TnT(), problems.permeability(ng.x, ng.y, ng.z)
+    a = ng.BilinearForm(V, symmetric=True)
+    a += (k * ng.InnerProduct(ng.Grad(u), ng.Grad(v))).Compile() * ng.dx + u * v * ng.dx
+    a.Assemble()
+    return clock.read() | {"unknowns": V.ndof}
+
+
+def darcy(cell, n, solver):
+    """Hybridised: the flux is discontinuous, and only a pressure on the facets stays global."""
+    (mesh, order), position = _cube(cell, n), (ng.x, ng.y, ng.z)
+    exact, source = problems.darcy_solution(*position, ng)
+    clock = Clock()
+    V, Q = ng.HDiv(mesh, order=order, discontinuous=True), ng.L2(mesh, order=3)
+    X = V * Q * ng.FacetFESpace(mesh, order=order, dirichlet=".*")
+    ((u, p, trace), (v, q, test)), normal = X.TnT(), ng.specialcf.normal(3)
+    a, w = ng.BilinearForm(X, condense=True, symmetric=True), ng.GridFunction(X)
+    a += (-u * v / problems.permeability(*position)).Compile() * ng.dx
+    a += (p * ng.div(v) + ng.div(u) * q) * ng.dx
+    a += -(u * normal * test + v * normal * trace).Compile() * ng.dx(element_boundary=True)
+    inverse = _inverse(a, solver)
+    _condensed_solve(a, inverse, ng.LinearForm(source.Compile() * q * ng.dx).Assemble().vec, w.vec)
+    result = clock.read() | {"iterations": getattr(inverse, "iterations", 1)}
+    unknowns = ng.HDiv(mesh, order=order).ndof + Q.ndof
+    return result | {"unknowns": unknowns, "error": _error(w.components[0], ng.CF(exact), mesh, 10)}
+
+
+def riesz(cell, n, distorted, solver):
+    mesh, order = _cube(cell, n, distorted)
     exact, f = map(ng.CF, problems.riesz_solution(ng.x, ng.y, ng.z, ng))
     clock = Clock()
-    V = ng.HDiv(mesh, order=3 if hexes else 4)
+    V = ng.HDiv(mesh, order=order)
     (u, v), w = V.TnT(), ng.GridFunction(V)
     a = ng.BilinearForm(
         u * v * ng.dx + ng.div(u) * ng.div(v) * ng.dx, condense=True, symmetric=True
     )
-    bddc = ng.Preconditioner(a, "bddc", inverse="sparsecholesky") if solver == "BDDC" else None
-    a.Assemble()
-    if bddc:
-        inverse = ng.krylovspace.CGSolver(a.mat, bddc.mat, tol=problems.TOLERANCE, maxiter=5000)
-    else:
-        inverse = a.mat.Inverse(V.FreeDofs(True), inverse="sparsecholesky")
+    inverse = _inverse(a, solver)
     _condensed_solve(a, inverse, ng.LinearForm(f.Compile() * v * ng.dx).Assemble().vec, w.vec)
-    result = clock.read() | {"unknowns": V.ndof, "iterations": inverse.iterations if bddc else 1}
+    result = clock.read() | {"unknowns": V.ndof, "iterations": getattr(inverse, "iterations", 1)}
     return result | {"error": _error(w, exact, mesh, 10)}
 
 

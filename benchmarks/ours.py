@@ -1,5 +1,9 @@
 """Our runs, with the default solvers unless `options` are given."""
 
+import pathlib
+import runpy
+
+import basix.ufl
 import fenicsx_problems as common
 import numpy as np
 import problems
@@ -33,18 +37,51 @@ def cleaning(n, method="bubbles"):
     return clock.read() | {"unknowns": common.unknowns(B.function_space), "error": left}
 
 
+def assembly(cell, n):
+    V = _space(common.cube(cell, n, distorted=True), 4)
+    clock = Clock()
+    hh.assemble_matrix(common.gradient_form(V))
+    return clock.read() | {"unknowns": common.unknowns(V)}
+
+
+def darcy(cell, n):
+    mesh, clock = common.cube(cell, n, distorted=True), Clock()
+    flux = hh.element("BDM" if cell == "tetrahedron" else "RT", cell, 4)
+    W = fem.functionspace(mesh, basix.ufl.mixed_element([flux, basix.ufl.element("DG", cell, 3)]))
+    a, L, exact = common.darcy_forms(W, mesh)
+    problem = hh.LinearProblem(a, L, petsc_options={"ksp_rtol": problems.TOLERANCE})
+    u = ufl.split(problem.solve())[0]
+    result = clock.read() | {"unknowns": common.unknowns(W), "iterations": problem.iterations}
+    return result | {"error": common.relative_error(u, exact, 10)}
+
+
 def riesz(cell, n, distorted):
     mesh = common.cube(cell, n, distorted)
     exact, f = common.riesz_data(mesh)
     clock = Clock()
     V = _space(mesh, 4)
-    with clock.compiling():
-        L = fem.form(ufl.inner(f, ufl.TestFunction(V)) * ufl.dx(degree=8), jit_options=problems.JIT)
-    options = {"ksp_rtol": problems.TOLERANCE, "ksp_norm_type": "natural"}
-    solver = hh.HdivSolver(V, petsc_options=options)
-    u = solver.solve(L)
-    result = clock.read() | {"unknowns": common.unknowns(V), "iterations": solver.iterations}
-    return result | {"error": common.relative_error(u, exact, 10)}
+    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(degree=8)
+    problem = hh.LinearProblem(
+        (ufl.dot(u, v) + ufl.div(u) * ufl.div(v)) * dx,
+        ufl.dot(f, v) * dx,
+        petsc_options={"ksp_rtol": problems.TOLERANCE, "ksp_norm_type": "natural"},
+    )
+    problem.solve()
+    result = clock.read() | {"unknowns": common.unknowns(V), "iterations": problem.iterations}
+    return result | {"error": common.relative_error(problem.u, exact, 10)}
+
+
+def adaptive(part):
+    demo = runpy.run_path(pathlib.Path(__file__).parents[1] / "demos/p_adaptive.py")
+    domain, clock = demo["distorted_cube"](), Clock()
+    if part == "uniform":
+        u, free = demo["solve"](demo["space"](domain, demo["TOP"]))
+    else:
+        u, free, degrees = demo["adapt"](domain)
+        if part == "last":
+            clock = Clock()
+            u, free = demo["solve"](u.function_space, degrees)
+    return clock.read() | {"unknowns": free, "error": demo["error"](u)}
 
 
 def hump(degree, n, steps, scheme):

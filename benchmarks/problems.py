@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from basix_hdiv_hier.kernels.compiler import compile_times
 from basix_hdiv_hier.stepping.schemes import SCHEMES
 
 TOLERANCE = 1e-8
@@ -20,7 +21,7 @@ class Clock:
     """Wall time, less the time spent compiling."""
 
     def __init__(self):
-        self.jit, self._start = 0.0, time.perf_counter()
+        self.jit, self._compiled, self._start = 0.0, len(compile_times), time.perf_counter()
 
     @contextlib.contextmanager
     def compiling(self):
@@ -29,7 +30,8 @@ class Clock:
         self.jit += time.perf_counter() - start
 
     def read(self):
-        return {"time": time.perf_counter() - self._start - self.jit, "jit": self.jit}
+        jit = self.jit + sum(compile_times[self._compiled :])
+        return {"time": time.perf_counter() - self._start - jit, "jit": jit}
 
 
 def riesz_solution(x, y, z, m):
@@ -42,6 +44,19 @@ def riesz_solution(x, y, z, m):
     solenoidal = m.sin(2 * y + z), m.cos(x - z), m.sin(x + y)
     u = tuple(g + w for g, w in zip(gradient, solenoidal))
     return u, tuple(v + 3 * np.pi**2 * g for v, g in zip(u, gradient))
+
+
+def permeability(x, y, z):
+    return 1 + x * y + 3 * z * z
+
+
+def darcy_solution(x, y, z, m):
+    """u = -permeability grad p and div u on the unit cube, where p vanishes on the boundary."""
+    s, c = [m.sin(np.pi * v) for v in (x, y, z)], [m.cos(np.pi * v) for v in (x, y, z)]
+    slope = np.pi * c[0] * s[1] * s[2], np.pi * s[0] * c[1] * s[2], np.pi * s[0] * s[1] * c[2]
+    k = permeability(x, y, z)
+    source = 3 * np.pi**2 * k * s[0] * s[1] * s[2] - y * slope[0] - x * slope[1] - 6 * z * slope[2]
+    return tuple(-k * g for g in slope), source
 
 
 def wobble(x, y, z):

@@ -1,6 +1,7 @@
 """Run us and the peers side by side, each in a fresh process with one thread.
 
-Arguments choose rows: elements, cleaning, solve, hump, roberts, scale, mhd. The default is all.
+Arguments choose rows: elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, scale,
+mhd. The default is all.
 """
 
 import json
@@ -89,6 +90,34 @@ def cleaning():
     verdict("growth of the time for an unknown", last / first, at_most=1.5)
 
 
+def assembly():
+    for cell, n in (("tetrahedron", 6), ("hexahedron", 5)):
+        heading(f"Assembly of (k grad u, grad v) + (u, v), degree 4, distorted {cell}")
+        ours = measure("ours", "ours", "assembly", repeats=3, cell=cell, n=n)
+        peer = measure("NGSolve", "netgen_peer", "assembly", repeats=3, cell=cell, n=n)
+        measure("stock", "stock", "assembly", cell=cell, n=n)
+        faster("NGSolve", ours, [peer], 1)
+        verdict("seconds of compilation", ours["jit"], at_most=20)
+
+
+def _ngsolve(function, **problem):
+    """Its BDDC, and its factorisation for as long as that might still win."""
+    bddc = measure("NGSolve, BDDC", "netgen_peer", function, repeats=3, solver="BDDC", **problem)
+    limit = 3 + 2 * bddc["time"]
+    return bddc, measure(
+        "NGSolve, Cholesky", "netgen_peer", function, limit=limit, solver="direct", **problem
+    )
+
+
+def darcy():
+    for cell, n in (("tetrahedron", 8), ("hexahedron", 10)):
+        heading(f"Darcy flow, degree 4, distorted {cell}")
+        ours = measure("ours", "ours", "darcy", repeats=3, cell=cell, n=n)
+        ngsolve = _ngsolve("darcy", cell=cell, n=n)
+        faster("stock", ours, [measure("stock, MUMPS", "stock", "darcy", cell=cell, n=n)], 10)
+        faster("NGSolve", ours, ngsolve, 1.5)
+
+
 def solve():
     for cell, n in (("tetrahedron", 8), ("hexahedron", 11)):
         for distorted in (False, True):
@@ -96,13 +125,7 @@ def solve():
             heading(f"(u, v) + (div u, div v), degree 4, {kind} {cell}")
             problem = {"cell": cell, "n": n, "distorted": distorted}
             ours = measure("ours", "ours", "riesz", repeats=3, **problem)
-            bddc = measure(
-                "NGSolve, BDDC", "netgen_peer", "riesz", repeats=3, solver="BDDC", **problem
-            )
-            limit = 3 + 2 * bddc["time"]
-            direct = measure(
-                "NGSolve, Cholesky", "netgen_peer", "riesz", limit=limit, solver="direct", **problem
-            )
+            ngsolve = _ngsolve("riesz", **problem)
             stock = [measure("stock, MUMPS", "stock", "riesz", solver="MUMPS", **problem)]
             if not distorted:  # A set-up that is far behind there is not tried again.
                 limit = 10 + stock[0]["time"] + stock[0]["jit"]
@@ -117,7 +140,21 @@ def solve():
                     )
                 ]
             faster("stock", ours, stock, 5)
-            faster("NGSolve", ours, [bddc, direct], 1.5)
+            faster("NGSolve", ours, ngsolve, 2)
+
+
+def adaptive():
+    heading("demos/p_adaptive.py in 3-D, to the same error")
+    loop, last, uniform = (
+        measure(label, "ours", "adaptive", repeats=2, part=part)
+        for label, part in (
+            ("every solve and indicator of the adaptation", "loop"),
+            ("its last solve", "last"),
+            ("the uniform degree", "uniform"),
+        )
+    )
+    verdict("the last solve over the uniform one", last["time"] / uniform["time"], at_most=0.333)
+    verdict("the adaptation over the uniform solve", loop["time"] / uniform["time"], at_most=0.333)
 
 
 def _induction(name, repeats, tuned=None, **problem):
@@ -165,7 +202,10 @@ def mhd():
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (elements, cleaning, solve, hump, roberts, scale, mhd)}
+    rows = {
+        row.__name__: row
+        for row in (elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, scale, mhd)
+    }
     if unknown := set(sys.argv[1:]) - set(rows):
         sys.exit(f"Unknown rows {sorted(unknown)}; the rows are {', '.join(rows)}.")
     for name in sys.argv[1:] or rows:

@@ -115,6 +115,28 @@ def cleaning(n):
     return result | {"error": np.linalg.norm(hh.cell_divergence(B).x.array) / before}
 
 
+def assembly(cell, n):
+    mesh = common.cube(cell, n, distorted=True)
+    V = fem.functionspace(mesh, _element("BDM" if cell == "tetrahedron" else "RT", mesh, 4))
+    clock = Clock()
+    assemble_matrix(*_compile(clock, common.gradient_form(V))).assemble()
+    return clock.read() | {"unknowns": common.unknowns(V)}
+
+
+def darcy(cell, n):
+    mesh, clock = common.cube(cell, n, distorted=True), Clock()
+    V = fem.functionspace(mesh, _element("BDM" if cell == "tetrahedron" else "RT", mesh, 4))
+    W = ufl.MixedFunctionSpace(V, Q := fem.functionspace(mesh, _element("DG", mesh, 3)))
+    a, _, exact = common.darcy_forms(W, mesh)
+    source = problems.darcy_solution(*ufl.SpatialCoordinate(mesh), ufl)[1]
+    (L,), u = _compile(clock, -source * ufl.TestFunction(Q) * ufl.dx(degree=8)), fem.Function(V)
+    b = np.concatenate([u.x.array, fem.assemble_vector(L).array])
+    A = _saddle_point(_blocks(clock, a))
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    u.x.array[:] = _solver(A, MUMPS | {"pc_type": "cholesky"})(b)[: len(u.x.array)]
+    return clock.read() | {"unknowns": len(b), "error": common.relative_error(u, exact, 10)}
+
+
 def riesz(cell, n, distorted, solver):
     mesh = common.cube(cell, n, distorted)
     exact, f = common.riesz_data(mesh)

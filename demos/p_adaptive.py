@@ -1,48 +1,73 @@
 """A different degree in each cell, chosen from the highest coefficients.
 
-    u - grad div u = f  in the unit square,
+    u - grad div u = f  in the unit cube,
 
-where u has one sharp peak. The adaptive space reaches the same error as a uniform degree with
-less than half the free unknowns.
+where u has one sharp peak. The adaptive space reaches the error of the top degree with a small part
+of its unknowns, and each solve costs only what the degrees in use cost.
 """
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl import div, dot
 
 import basix_hdiv_hier as hh
 
-comm, top, target = MPI.COMM_WORLD, 10, 1e-5
-domain = mesh.create_unit_square(comm, 10, 10, mesh.CellType.quadrilateral)
-V = fem.functionspace(domain, hh.element("RT", "quadrilateral", top))
-x, y = ufl.SpatialCoordinate(domain)
-peak = ufl.exp(-200 * ((x - 0.4) ** 2 + (y - 0.45) ** 2))
-exact = ufl.as_vector([peak + ufl.sin(y), peak * x + ufl.cos(x)])
-
-u, dx = fem.Function(V), ufl.dx(degree=2 * top + 2)
-L = fem.form(ufl.inner(exact - ufl.grad(ufl.div(exact)), ufl.TestFunction(V)) * dx)
-squared_error = fem.form(ufl.inner(u - exact, u - exact) * dx)
+comm, TOP = MPI.COMM_WORLD, 6
+dx = ufl.dx(degree=2 * TOP)
 
 
-def solve(degrees):
-    """The L2 error and the number of free unknowns."""
-    constraint = hh.degree_constraint(V, degrees)
-    hh.HdivSolver(V, bcs=[constraint]).solve(L, u)
-    free = V.dofmap.index_map.size_global - comm.allreduce(constraint.dof_indices()[1])
-    return comm.allreduce(fem.assemble_scalar(squared_error)) ** 0.5, free
+def distorted_cube():
+    domain = mesh.create_unit_cube(comm, 8, 8, 8, mesh.CellType.hexahedron)
+    x = domain.geometry.x
+    x += 0.04 * np.sin(np.pi * x).prod(axis=1, keepdims=True) * x[:, [1, 2, 0]]
+    return domain
 
 
-degrees = fem.Function(fem.functionspace(domain, ("DG", 0)))
-degrees.x.array[:] = 2
-for _ in range(30):
-    error, adaptive = solve(degrees)
-    if error < target:
-        break
-    indicator = hh.degree_indicator(u, degrees).x.array * (degrees.x.array < top)
-    degrees.x.array[indicator > 0.1 * comm.allreduce(indicator.max(), op=MPI.MAX)] += 1
+def space(domain, degree):
+    return fem.functionspace(domain, hh.element("RT", "hexahedron", degree))
 
-degree, uniform = next((k, r[1]) for k in range(1, top + 1) if (r := solve(k))[0] < target)
-if comm.rank == 0:
-    print(f"error below {target}: {adaptive} free unknowns, against {uniform} at degree {degree}")
-assert error < target and adaptive <= uniform / 2
+
+def exact(domain):
+    x, y, z = ufl.SpatialCoordinate(domain)
+    peak = ufl.exp(-150 * ((x - 0.4) ** 2 + (y - 0.45) ** 2 + (z - 0.55) ** 2))
+    return ufl.as_vector([peak + y / 10, peak * x, x / 10])
+
+
+def solve(V, degrees=None):
+    """The solution and the number of free unknowns."""
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), exact(V.mesh)
+    a, L = (dot(u, v) + div(u) * div(v)) * dx, (dot(w, v) + div(w) * div(v)) * dx
+    bcs = [] if degrees is None else [hh.degree_constraint(V, degrees)]
+    fixed = comm.allreduce(sum(bc.dof_indices()[1] for bc in bcs))
+    return hh.LinearProblem(a, L, bcs=bcs).solve(), V.dofmap.index_map.size_global - fixed
+
+
+def adapt(domain, tolerance=3e-6):
+    """Raise the degree wherever the highest coefficients are still above the tolerance."""
+    V, degrees = space(domain, TOP), fem.Function(fem.functionspace(domain, ("DG", 0)))
+    degrees.x.array[:] = 3
+    while True:
+        u, free = solve(V, degrees)
+        rough = (hh.degree_indicator(u, degrees).x.array > tolerance) & (degrees.x.array < TOP)
+        if not comm.allreduce(rough.any(), op=MPI.LOR):
+            return u, free, degrees
+        degrees.x.array[rough] += 1
+
+
+def error(u):
+    difference = u - exact(u.function_space.mesh)
+    one = ufl.TestFunction(fem.functionspace(u.function_space.mesh, ("DG", 0)))
+    return hh.assemble_vector(dot(difference, difference) * one * dx).sum() ** 0.5
+
+
+if __name__ == "__main__":
+    domain = distorted_cube()
+    (u, free, _), (w, unknowns) = adapt(domain), solve(space(domain, TOP))
+    errors = error(u), error(w)
+    if comm.rank == 0:
+        print(f"adaptive: error {errors[0]:.2e} with {free} free unknowns")
+        print(f"degree {TOP}: error {errors[1]:.2e} with {unknowns}")
+    assert errors[0] < 1.1 * errors[1] and free < unknowns / 3
