@@ -3,10 +3,10 @@
 import os
 import pathlib
 
-import dolfinx.geometry
 import numpy as np
 from dolfinx import fem
 
+from ..meshes.pieces import cells_at
 from ..operators.checks import check_finite, space_of
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import collective
@@ -21,17 +21,7 @@ def sample_points(functions: list[fem.Function], x: np.ndarray) -> list[np.ndarr
     """Values `[point, component]` at `x[point, 3]` on every rank; NaN outside the mesh."""
     mesh = functions[0].function_space.mesh
     x = x.astype(mesh.geometry.x.dtype)
-    # DOLFINx's search has an absolute tolerance. A power of two scales the mesh exactly.
-    nodes = mesh.geometry.x
-    scale = 2.0 ** -np.frexp(np.ptp(nodes, axis=0).max())[1].item()
-    nodes *= scale
-    try:
-        padding = 1e-3 * (mesh.geometry.cmaps[0].degree > 1) + 1e-12
-        tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
-        candidates = dolfinx.geometry.compute_collisions_points(tree, scale * x)
-        hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, scale * x)
-    finally:
-        nodes /= scale
+    hits = cells_at(mesh, x)
     found = np.flatnonzero(np.diff(hits.offsets))
     results = []
     for function in functions:

@@ -37,7 +37,8 @@ def check_mesh(mesh: Mesh) -> None:
     if anywhere(mesh.comm, cells.size_local == 0):
         raise ValueError(
             f"Some of the {mesh.comm.size} ranks own none of the mesh's {cells.size_global} "
-            "cells. Use fewer ranks or a finer mesh."
+            "cells. Use fewer ranks or a finer mesh. A submesh keeps the partition of its parent: "
+            "to spread it over all ranks, write it to an XDMF file and read it back."
         )
     checksum = zlib.crc32(np.ascontiguousarray(mesh.geometry.x).data)
     if anywhere(mesh.comm, _PASSED.get(mesh) != checksum):

@@ -263,3 +263,16 @@ def test_reading_needs_no_gmsh_and_so_leaves_signals_alone(folder):
         for number, handler in zip(numbers, before):
             signal.signal(number, handler)
     assert caught == [2, *numbers]
+
+
+@pytest.mark.parametrize(("shift", "joined"), [(1.0, False), (0.4, False), (0.4, True), (2, False)])
+def test_pieces_that_touch_or_overlap_get_a_warning(shift, joined, folder, recwarn):
+    def build(model):
+        squares = [[(2, model.occ.addRectangle(x, 0, 0, 1, 1))] for x in (0, shift)]
+        if joined:
+            model.occ.fragment(*squares)
+        model.occ.synchronize()
+        model.mesh.generate(2)
+
+    hh.read_mesh(write_mesh(folder / "two.msh", build))
+    assert any("touch or overlap" in str(w.message) for w in recwarn) == (shift < 2 and not joined)

@@ -18,7 +18,10 @@ from dolfinx.mesh import Mesh
 
 from ...parallel import collective
 from ..checks import check_mesh
+from ..facets import Facets
+from ..geometry import Geometry
 from ..periodic import with_own_nodes
+from ..pieces import pieces_collide
 from ..tags import GroupTags, cell_entities
 from .parsing import parse
 from .serial import SerialMesh, prepare
@@ -118,6 +121,11 @@ def read_mesh(
         if kind.dim - codim in tagged:
             tags[name] = found = _tags(mesh, whole, kind.dim - codim, groups)
             found.name = name
+    if Facets(mesh).pieces[0] > 1 and pieces_collide(Geometry(mesh)):
+        notes.append(
+            "has pieces that touch or overlap but share no facet, so nothing passes between them. "
+            "To join them, use Gmsh's BooleanFragments or occ.fragment"
+        )
     for note in notes:
         warnings.warn(f"The mesh file {path} {note}.", stacklevel=2)
     return MeshData(mesh, physical_groups={name: group for group, name in groups.items()}, **tags)
