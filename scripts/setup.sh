@@ -37,8 +37,8 @@ for path in sys.path:
 fi
 
 .venv/bin/python -m pip install --quiet --editable ".[$(cat .venv/.dolfinx)$1]"
-if [ "$1" != solvers ] && ! command -v "${CC:-cc}" >/dev/null; then
-    echo "DOLFINx compiles forms, which needs a C compiler (on Debian: apt install gcc)." >&2
+if ! command -v "${CC:-cc}" >/dev/null; then
+    echo "Forms are compiled, which needs a C compiler (on Debian: apt install gcc)." >&2
     exit 1
 fi
 touch "$stamp"

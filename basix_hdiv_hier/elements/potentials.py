@@ -83,6 +83,19 @@ def curl_matrix(spec: Spec) -> np.ndarray:
 
 
 @functools.cache
+def separated_element(spec: Spec) -> CustomElement:
+    """The potential element with the basis of `gradient_edges`, which it has as `functions`.
+
+    DOLFINx lays it out like the stock one, but must not evaluate it.
+    """
+    own = potential_element(spec).basix_element
+    name = f"basix_hdiv_hier separated potential ({spec.cell}, {spec.family}, {spec.degree}, "
+    element = CustomElement(own, f"{name}{spec.interior_degree})")
+    element.functions = gradient_edges(spec) @ own.coefficient_matrix
+    return element
+
+
+@functools.cache
 def gradient_edges(spec: Spec) -> np.ndarray:
     """A change of basis, `[new function, stock function]`, that separates gradients in 3-D.
 

@@ -98,7 +98,7 @@ class Cleaning:
         inverse = SolenoidalMass(reduced, space.geometry.facets.exterior)
 
         def project(coefficients: np.ndarray) -> np.ndarray:
-            load = reduced.dofs.owned.scatter(space.mass.on_cells(coefficients) @ embedding.T)
+            load = reduced.dofs.owned.scatter(space.mass_on_cells(coefficients) @ embedding.T)
             return reduced.dofs.owned.gather(inverse(load)) @ embedding
 
         return project

@@ -18,9 +18,9 @@ from ..linalg.shell import Shell
 from ..meshes.geometry import Geometry
 from ..operators.assembly import free_unknowns, vector_of
 from ..operators.checks import check_real_double, own_spec, space_of
-from ..operators.coefficients import Material
+from ..operators.materials import Material
 from ..operators.operator import Operator
-from ..operators.point_values import PointValues
+from ..operators.terms import PointValues, measure
 from ..parallel import anywhere
 from .linear_problem import LinearProblem, solve_into
 
@@ -35,19 +35,18 @@ def _weighted_form(V: fem.FunctionSpace, alpha: Any, beta: Any, user: str) -> Op
     geometry, degree = Geometry(V.mesh), 2 * V.ufl_element().embedded_superdegree
     if spec.cell in SIMPLICES:  # Gauss rules have a degree to spare for bent cells.
         degree = geometry.raised(degree)
-    points, weights = reference.quadrature(spec.cell, degree)
+    points = reference.quadrature(spec.cell, degree)[0]
 
     def sampled(value: Any, name: str) -> PointValues:
         weight = Material(value, name, geometry, points, slice(geometry.num_cells))
         weight.update(0.0)
-        return PointValues(V.mesh, weight.values)
+        return PointValues(V.mesh).set(weight.values)
 
     alpha, beta = sampled(alpha, "alpha"), sampled(beta, "beta")
     if anywhere(geometry.comm, (alpha.values == 0).any()):
         raise ValueError("alpha must be positive: without it the matrix is singular.")
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-    form = (alpha * ufl.dot(u, v) + beta * ufl.div(u) * ufl.div(v)) * ufl.dx(metadata=rule)
+    form = (alpha * ufl.dot(u, v) + beta * ufl.div(u) * ufl.div(v)) * measure("dx", V.mesh, degree)
     return Operator(form, geometry)
 
 

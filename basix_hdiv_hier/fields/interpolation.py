@@ -16,8 +16,8 @@ from ..meshes.facet_rule import FacetRule
 from ..meshes.geometry import MAX_QUADRATURE_DEGREE, Geometry, Points
 from ..operators.checks import space_of
 from ..operators.coefficients import Coefficient
-from ..operators.forms import chunks, multiply
 from ..operators.hdiv_space import HdivSpace
+from ..operators.samples import chunks, multiply
 from ..parallel import anywhere, collective, largest
 from .cleaning import Cleaning
 from .dirichlet import dirichlet, scalar_type

@@ -1,14 +1,18 @@
 """The solenoidal fields of a split space: projection onto them, and those that are no curl."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from dolfinx import fem
+from ufl import curl, inner
 
 from ..elements.spec import Spec
 from ..elements.ufl_element import from_spec
 from ..linalg.hierarchical import curl_inverse, hdiv_inverse, zero_net_flux
 from ..linalg.krylov import Krylov
+from ..meshes.facet_rule import FacetRule
 from ..operators.curl_space import CurlSpace
-from ..operators.forms import Form, Term
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, norm, total
 
@@ -19,16 +23,23 @@ class SolenoidalMass:
     Args:
         space: A split space without divergence bubbles.
         closed: `[cell, facet]`.
+        rtol: The relative tolerance.
+        constrained: If not, the fields need not be solenoidal.
     """
 
-    def __init__(self, space: HdivSpace, closed: np.ndarray):
+    def __init__(
+        self, space: HdivSpace, closed: np.ndarray, rtol: float = 1e-12, constrained: bool = True
+    ):
         self._space, self._free = space, ~space.on_facets(closed)
-        exact, constraint = space.geometry.dim == 2, zero_net_flux(space, closed)
+        exact, constraint = (
+            space.geometry.dim == 2,
+            zero_net_flux(space, closed) if constrained else None,
+        )
         self._inverse = hdiv_inverse(space, space.mass, self._free, constraint, exact, {})
         options = {
             "ksp_type": "gmres",
             "ksp_gmres_restart": 60,
-            "ksp_rtol": 1e-12,
+            "ksp_rtol": rtol,
             "ksp_max_it": 2000,
         }
         self._krylov = Krylov(space.comm, space.dofs.size, "The L2 projection", options)
@@ -52,11 +63,11 @@ def _orthonormalised(
 
 def _lowest_harmonic(space: HdivSpace, closed: np.ndarray) -> list[np.ndarray]:
     """An orthonormal basis of the solenoidal fields of RT 1 that are orthogonal to all curls."""
-    curl_space, rule, comm = CurlSpace(space), space.rule, space.comm
-    values, curls, measure = curl_space.values(rule), curl_space.curls(rule), rule.measure[:, None]
+    curl_space, comm = CurlSpace(space), space.comm
     shift = 1e-5 / float(np.sum(np.subtract(*space.geometry.bounds()) ** 2))
-    terms = [Term(curls, measure, curls).folded(), Term(values, shift * measure, values).folded()]
-    form = Form(curl_space.dofs, curl_space.dofs, terms)
+    e, F = curl_space.arguments
+    small = fem.Constant(space.V.mesh, np.float64(shift))
+    form = curl_space.operator((inner(curl(e), curl(F)) + small * inner(e, F)) * space.dx)
     potential = curl_inverse(curl_space, form, ~curl_space.on_facets(closed), True, {})
     project = hdiv_inverse(
         space, space.mass, ~space.on_facets(closed), zero_net_flux(space, closed), True, {}
@@ -74,8 +85,8 @@ def _lowest_harmonic(space: HdivSpace, closed: np.ndarray) -> list[np.ndarray]:
         found.append(x)
 
 
-def _not_uniform(space: HdivSpace, fields: list[np.ndarray]) -> np.ndarray:
-    """The combinations of orthonormal fields that are orthogonal to the uniform ones among them."""
+def _sorted_out(space: HdivSpace, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The uniform vectors in the span of orthonormal fields, and the fields orthogonal to them."""
     values = space.values(space.rule)
     samples = [values.everywhere(space.dofs.owned.gather(x)) for x in fields]
     local = np.array(
@@ -84,7 +95,8 @@ def _not_uniform(space: HdivSpace, fields: list[np.ndarray]) -> np.ndarray:
     integrals = space.comm.allreduce(local)
     uniformity, combinations = np.linalg.eigh(integrals @ integrals.T / space.geometry.volume)
     margin = max(1e-12, (10 * space.geometry.resolution) ** 2)
-    return space.comm.bcast(combinations[:, uniformity < 1 - margin].T) @ np.array(fields)
+    uniform, combinations = space.comm.bcast((uniformity >= 1 - margin, combinations.T))
+    return combinations[uniform] @ integrals, combinations[~uniform] @ np.array(fields)
 
 
 def _raised(
@@ -98,7 +110,7 @@ def _raised(
     for seed in seeds:
         # As a functional of the facets' fluxes, this vanishes on curls of every degree.
         load = np.zeros(space.dofs.dofmap.shape)
-        load[:, space.flux_functions] = lowest.mass.on_cells(lowest.dofs.owned.gather(seed))
+        load[:, space.flux_functions] = lowest.mass_on_cells(lowest.dofs.owned.gather(seed))
         fields.append(_orthonormalised(space, project(space.dofs.owned.scatter(load)), fields)[0])
     return fields
 
@@ -129,12 +141,17 @@ class HarmonicFields:
     def __init__(self, space: HdivSpace, closed: np.ndarray):
         self._comm, geometry = space.comm, space.geometry
         fields: list[np.ndarray] = []
+        uniform = np.eye(geometry.dim)[
+            : 0 if anywhere(self._comm, geometry.facets.exterior.any()) else None
+        ]
         if not _plainly_none(space, closed):
             element = from_spec(Spec.split("RT", geometry.cell, 1))
             lowest = HdivSpace(fem.functionspace(geometry.mesh, element), geometry)
             found = _lowest_harmonic(lowest, closed)
             if found:
-                fields = _raised(space, closed, lowest, _not_uniform(lowest, found))
+                uniform, seeds = _sorted_out(lowest, found)
+                fields = _raised(space, closed, lowest, seeds)
+        self._space, self._uniform = space, uniform
         self.count = len(fields)
         self._fields = np.reshape(fields, (self.count, space.dofs.size))
         self._images = np.reshape([space.mass(x) for x in fields], self._fields.shape)
@@ -142,6 +159,24 @@ class HarmonicFields:
     def removed_from(self, x: np.ndarray) -> np.ndarray:
         """A field without its harmonic part."""
         return x - self._comm.allreduce(self._images @ x) @ self._fields if self.count else x
+
+    @functools.cached_property
+    def _all(self) -> np.ndarray:
+        """These fields and the uniform ones, orthonormal."""
+        space, fields = self._space, list(self._fields)
+        middles = FacetRule(space.geometry, 0)
+        for vector in self._uniform:
+            coefficients = np.zeros(space.dofs.dofmap.shape)
+            fluxes = vector @ middles.normal * middles.areas()
+            coefficients[:, space.flux_functions] = fluxes * space.flux_signs
+            fields.append(_orthonormalised(space, space.dofs.join(coefficients), [])[0])
+        return np.reshape(fields, (len(fields), space.dofs.size))
+
+    def part_for(self, residual: Callable[[], np.ndarray]) -> np.ndarray | float:
+        """The harmonic field, uniform ones included, whose mass is a functional on all of them."""
+        if len(self._all) == 0:
+            return 0.0
+        return self._comm.allreduce(self._all @ residual()) @ self._all
 
     def blind(self, functional: np.ndarray) -> np.ndarray:
         """The functional that agrees with this one on curls and vanishes on harmonic fields."""

@@ -1,6 +1,5 @@
 """A linear problem that DOLFINx assembles, because the engine does not cover its form."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,19 +16,20 @@ from ..parallel import anywhere
 class StockProblem:
     """DOLFINx's `LinearProblem`, with a checked solve in place of its KSP's."""
 
-    def __init__(self, a: Any, L: Any, bcs: Sequence[Any], u: Any, options: Options):
-        if isinstance(a, Sequence):
-            warnings.warn(
-                "basix_hdiv_hier does not cover lists of forms, so DOLFINx assembles these. On one "
-                "mixed element, the problem would be condensed.",
-                stacklevel=3,
-            )
-        self._problem = dolfinx.fem.petsc.LinearProblem(
-            a, L, bcs=bcs, u=u, petsc_options_prefix="hdiv_hier_stock_"
+    def __init__(
+        self, a: Any, L: Any, bcs: Sequence[Any], u: Any, options: Options, assembly: Options
+    ):
+        self.problem = dolfinx.fem.petsc.LinearProblem(
+            a,
+            L,
+            bcs=bcs,
+            u=u,
+            petsc_options_prefix="hdiv_hier_stock_",
+            **{**assembly, "kind": None},
         )
-        self._problem.solver.setType("preonly")
-        self._problem.solver.getPC().setType("none")
-        self.u, self._options, self.iterations = self._problem.u, options, 0
+        self.problem.solver.setType("preonly")
+        self.problem.solver.getPC().setType("none")
+        self.u, self._options, self.iterations = self.problem.u, options, 0
         self._solver: MatrixSolver | None = None
 
     @property
@@ -37,7 +37,7 @@ class StockProblem:
         return self._solver.ksp if self._solver else None
 
     def solve(self, bcs: Sequence[Any]) -> None:
-        problem, functions = self._problem, self.u if isinstance(self.u, Sequence) else [self.u]
+        problem, functions = self.problem, self.u if isinstance(self.u, Sequence) else [self.u]
         before, problem.bcs = [f.x.array.copy() for f in functions], bcs
         problem.solve()  # With no preconditioner and no iteration, this only assembles.
         for function, values in zip(functions, before):

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..meshes.geometry import Geometry, Points
-from ..operators.forms import Sample
 from ..operators.hdiv_space import HdivSpace
+from ..operators.samples import Sample
 
 
 def nodal_space(geometry: Geometry, degree: int, components: int) -> fem.FunctionSpace:

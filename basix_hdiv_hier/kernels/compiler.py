@@ -88,7 +88,7 @@ def word(value: Any) -> int:
     """An integer, or the address of a contiguous array or a C function. None is null."""
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
-        return value.ctypes.data
+        return value.__array_interface__["data"][0]
     if callable(value):
         return ctypes.cast(value, ctypes.c_void_p).value or 0
     return int(value or 0)

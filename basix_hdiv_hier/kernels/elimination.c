@@ -9,7 +9,7 @@ static const double COUNT[BLOCK] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13
 
 /* Gauss-Jordan on the leading m unknowns of a[n][ld], with no pivoting. [[A, B], [C, D]] becomes
    [[1/A, B/A], [-C/A, D - C B/A]]. `work` holds BLOCK (2 ld + BLOCK) numbers. */
-static void sweep(double *a, long n, long ld, long m, double *pivots, double *work) {
+static void sweep(double *a, long n, long ld, long m, double *work) {
     double *row = work, *column = row + BLOCK * ld, *p = column + BLOCK * ld;
     for (long first = 0; first < m; first += BLOCK) {
         long size = MIN(BLOCK, m - first);
@@ -24,20 +24,30 @@ static void sweep(double *a, long n, long ld, long m, double *pivots, double *wo
             for (long i = 0; i < size; i++) AT(p + i * BLOCK + j) = -AT(column + (first + i) * BLOCK + j);
         }
         for (long i = first; i < first + size; i++) a[i * ld + i] = 1;
+        /* The pivot block's L U, and substitution with it. Its inverse would lose small pivots. */
+        for (long k = size; k < BLOCK; k++) p[k * BLOCK + k] = 1;
         for (long k = 0; k < size; k++) {
-            double *own = p + k * BLOCK, reciprocal = 1 / (pivots[first + k] = own[k]);
-            own[k] = 1;
-            UNROLLED for (long j = 0; j < BLOCK; j += W) AT(own + j) *= reciprocal;
-            mask others[BLOCK / W];
-            UNROLLED for (long j = 0; j < BLOCK; j += W) others[j / W] = AT(COUNT + j) != (double)k;
-            for (double *other = p; other < p + size * BLOCK; other += BLOCK) {
-                double factor = other[k];
-                if (other != own)
-                    UNROLLED for (long j = 0; j < BLOCK; j += W)
-                        AT(other + j) = (vec)((mask)AT(other + j) & others[j / W]) - factor * AT(own + j);
+            double *own = p + k * BLOCK, reciprocal = 1 / own[k];
+            mask right[BLOCK / W];
+            UNROLLED for (long j = 0; j < BLOCK; j += W) right[j / W] = AT(COUNT + j) > (double)k;
+            for (double *other = own + BLOCK; other < p + size * BLOCK; other += BLOCK) {
+                double factor = other[k] * reciprocal;
+                UNROLLED for (long j = 0; j < BLOCK; j += W)
+                    AT(other + j) -= factor * (vec)((mask)AT(own + j) & right[j / W]);
+                other[k] = factor;
+            }
+            own[k] = reciprocal;
+        }
+        for (long j = 0; j < n; j += W) {
+            vec x[BLOCK];
+            UNROLLED for (int i = 0; i < BLOCK; i++) x[i] = i < size ? AT(a + (first + i) * ld + j) : (vec){0};
+            UNROLLED for (int k = 0; k < BLOCK; k++)
+                UNROLLED for (int i = k + 1; i < BLOCK; i++) x[i] -= p[i * BLOCK + k] * x[k];
+            UNROLLED for (int k = BLOCK - 1; k >= 0; k--) {
+                AT(row + k * ld + j) = x[k] *= p[k * BLOCK + k];
+                UNROLLED for (int i = 0; i < k; i++) x[i] -= p[i * BLOCK + k] * x[k];
             }
         }
-        gemm(size, n, size, p, BLOCK, 1, a + first * ld, ld, row, ld, 0, 0);
         gemm(n, n, size, column, BLOCK, 1, row, ld, a, ld, 1, 0);
         memcpy(a + first * ld, row, size * ld * sizeof(double));
     }
@@ -132,29 +142,64 @@ INLINE void symmetric_product(const double *from, long n, const double *x, doubl
     }
 }
 
-/* y[c] = M x[c], where M is matrix r for the cells from runs[r] to runs[r + 1].
-   `work` holds 48 PADDED(m) numbers. */
-void products(const store *s, long count, const long *runs, const double *x, double *y, double *work) {
-    long m = s->m, n = s->n, ld = PADDED(m);
-    for (long r = 0; r < count; r++)
-        for (long c = runs[r], cells; c < runs[r + 1]; c += cells) {
+/* A sparse matrix with a few rows for each cell. With no `start`, each row has one entry. */
+typedef struct {
+    const int *start, *index;
+    const double *value;
+} restriction;
+
+INLINE void gather(const restriction *r, long row, long n, const double *x, double *to, double factor) {
+    const int *index = r->index, *start = r->start;
+    const double *value = r->value;
+    for (long i = 0; i < n && !start; i++) to[i] = factor * value[row + i] * x[index[row + i]];
+    for (long i = 0; i < n && start; i++) {
+        double sum = 0;
+        for (long k = start[row + i]; k < start[row + i + 1]; k++) sum += value[k] * x[index[k]];
+        to[i] = factor * sum;
+    }
+}
+
+INLINE void scatter(const restriction *r, long row, long n, const double *from, double *y) {
+    const int *index = r->index, *start = r->start;
+    const double *value = r->value;
+    for (long i = 0; i < n && !start; i++) y[index[row + i]] += value[row + i] * from[i];
+    for (long i = 0; i < n && start; i++)
+        for (long k = start[row + i]; k < start[row + i + 1]; k++) y[index[k]] += value[k] * from[i];
+}
+
+/* y += target^T M source x, where M is matrix r for the cells from runs[r] to runs[r + 1].
+   `work` holds 48 (PADDED(m) + PADDED(n)) numbers. */
+typedef struct {
+    const store *store;
+    long count;
+    const long *runs;
+    const restriction *source, *target;
+    double *work;
+} product;
+
+void products(const product *p, const double *x, double *y) {
+    const store *s = p->store;
+    long m = s->m, n = s->n, ld = PADDED(m), plain = s->format == PLAIN;
+    double *out = p->work, *in = out + 48 * ld;
+    for (long r = 0; r < p->count; r++)
+        for (long c = p->runs[r], cells; c < p->runs[r + 1]; c += cells) {
             const double *from = s->data + r * s->size;
-            cells = s->format == PLAIN ? MIN(48, runs[r + 1] - c) : 1;
-            if (s->format == PLAIN) gemm(cells, m, n, x + c * n, n, 1, from, m, work, ld, 0, 0);
+            cells = plain ? MIN(48, p->runs[r + 1] - c) : 1;
+            gather(p->source, c * n, cells * n, x, in, plain ? 1 : from[0]);
+            if (plain) gemm(cells, m, n, in, n, 1, from, m, out, ld, 0, 0);
             else {
-                memset(work, 0, 2 * ld * sizeof(double));
-                copy(work + ld, x + c * n, n, from[0]);
-                if (s->format == DOUBLE) symmetric_product(from, n, work + ld, work, DOUBLE);
-                else symmetric_product(from, n, work + ld, work, SINGLE);
+                memset(out, 0, ld * sizeof(double));
+                if (s->format == DOUBLE) symmetric_product(from, n, in, out, DOUBLE);
+                else symmetric_product(from, n, in, out, SINGLE);
             }
-            for (long i = 0; i < cells; i++) copy(y + (c + i) * m, work + i * ld, m, 1);
+            for (long i = 0; i < cells; i++) scatter(p->target, (c + i) * m, m, out + i * ld, y);
         }
 }
 
 /* How [[A, B], [C, D]] is taken from a matrix, and what is kept of eliminating the m unknowns of
    A. Unknown i is order[i] of the matrix, and its row is multiplied by signs[i]. */
 typedef struct {
-    long n, m;
+    long n, m, symmetric;
     const long *order;
     const double *signs;
     const char *multiplier;
@@ -169,8 +214,8 @@ typedef struct {
 void eliminate(const elimination *e, long first, long count, const double *matrices, long size,
                long given_ld, const char *fixed, double *notes, double *work) {
     long n = e->n, m = e->m, ld = PADDED(n);
-    double *a = work, *original = a + n * ld, *pivots = original + m * ld;
-    double *x = pivots + ld, *y = x + ld, *z = y + ld, *w = z + ld;
+    double *a = work, *original = a + n * ld, *x = original + m * ld;
+    double *y = x + ld, *z = y + ld, *w = z + ld;
     for (long c = first; c < first + count; c++, matrices += size, fixed += n, notes += n + m + 2) {
         for (long j = 0, end; j < n; j = end) {
             for (end = j + 1; end < n && e->order[end] == e->order[end - 1] + 1;) end++;
@@ -197,14 +242,19 @@ void eliminate(const elimination *e, long first, long count, const double *matri
             if (fixed[i])
                 for (long j = 0; j < n; j++) a[i * ld + j] = a[j * ld + i] = i == j ? w[i] * w[i] : 0;
         memcpy(original, a, m * ld * sizeof(double));
-        sweep(a, n, ld, m, pivots, w + ld);
+        sweep(a, n, ld, m, w + ld);
         put(e->inverse, c, a, ld, 1), put(e->schur, c, a + m * ld + m, ld, 1);
         if (e->inward) put(e->inward, c, a + m, ld, -1), put(e->outward, c, a + m * ld, ld, 1);
+        /* The same for a symmetric matrix, but not a product with 1/A, which loses digits. */
+        for (long i = 0; e->inward && e->symmetric && i < m; i++)
+            copy(e->outward->data + c * e->outward->size + i * (n - m), a + i * ld + m, n - m, -1);
 
         for (long i = 0; i < ld; i++) x[i] = i < m ? x[i] * w[i] * w[i] : 0, y[i] = 0;
         both_products(a, m, ld, x, y, z);
         both_products(original, m, ld, y, w, z);
         for (long i = 0; i < m; i++) notes[n + i] = a[i * ld + i], error += fabs(w[i] / x[i] - 1) / m;
+        for (long i = m; i < n; i++) /* Near a cell's resonance, what is kept grows and cancels. */
+            if (!e->inward && !fixed[i] && notes[i] > 0 && fabs(a[i * ld + i]) > 1e6 * notes[i]) error = 1;
         notes[n + m] = error, notes[n + m + 1] = asymmetry;
     }
 }

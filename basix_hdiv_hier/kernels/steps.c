@@ -56,8 +56,8 @@ void scatter(const restriction *s, long batch, vec *work) {
     }
 }
 
-/* Point q of slot i is work[at[i] + q], and data[base[entity] + offset[i] + order[q]], where each
-   entity has one of several orders, or the natural one if there are none. */
+/* Point q of slot i is data[base[entity] + offset[i] + q], and work[at[i] + order[q]], where each
+   entity has one of several orders. */
 typedef struct {
     step step;
     long entities, slots, points;
@@ -68,18 +68,31 @@ typedef struct {
 enum { LOAD, STORE, ADD };
 
 INLINE void move(const transfer *s, long batch, vec *work, const int way) {
-    long points = s->points, lanes = way == LOAD ? W : MIN(W, s->entities - batch * W);
-    for (long i = 0; i < s->slots; i++)
-        for (long lane = 0; lane < lanes; lane++) {
-            long entity = MIN(batch * W + lane, s->entities - 1);
-            double *data = s->data + s->base[entity] + s->offset[i];
-            double *own = (double *)(work + s->at[i]) + lane;
-            const long *order = s->orders ? s->orders + s->which[entity] * points : 0;
-            for (long q = 0; q < points; q++)
-                if (way == LOAD) own[q * W] = data[order ? order[q] : q];
-                else if (way == STORE) data[order ? order[q] : q] = own[q * W];
-                else data[order ? order[q] : q] += own[q * W];
+    long points = s->points, alike = points >= W && way != ADD;
+    double *data[W];
+    const long *order[W];
+    for (long lane = 0; lane < W; lane++) {
+        long entity = MIN(batch * W + lane, s->entities - 1);
+        data[lane] = s->data + s->base[entity], order[lane] = s->orders + s->which[entity] * points;
+        alike &= order[lane] == order[0];
+    }
+    for (long i = 0; i < s->slots; i++) {
+        vec x[W], *own = work + s->at[i];
+        long offset = s->offset[i];
+        for (long next = 0; alike && next < points; next += W) {
+            long q = MIN(next, points - W);
+            UNROLLED for (int j = 0; j < W; j++) x[j] = way == LOAD ? AT(data[j] + offset + q) : own[order[0][q + j]];
+            transpose(x);
+            UNROLLED for (int j = W - 1; j >= 0; j--) /* A lane past the end repeats the last. */
+                *(way == LOAD ? own + order[0][q + j] : (vec *)(data[j] + offset + q)) = x[j];
         }
+        for (long lane = 0; !alike && lane < (way == LOAD ? W : MIN(W, s->entities - batch * W)); lane++)
+            for (long q = 0; q < points; q++) {
+                double *inside = (double *)(own + order[lane][q]) + lane, *outside = data[lane] + offset + q;
+                if (way == LOAD) *inside = *outside;
+                else *outside = way == STORE ? *inside : *outside + *inside;
+            }
+    }
 }
 
 void load(const transfer *s, long batch, vec *work) { move(s, batch, work, LOAD); }

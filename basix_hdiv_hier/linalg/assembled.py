@@ -63,7 +63,10 @@ class AssembledSolver:
         matrix = _distribute(comm, sizes, local, blocks)
         self._scale: np.ndarray | float = 1.0
         if scale:
-            self._scale, vector = row_scales(matrix)[0], matrix.createVecLeft()
+            self._scale, vector = (
+                row_scales(matrix, self._free < self._sizes[0])[0],
+                matrix.createVecLeft(),
+            )
             vector.array[:] = self._scale
             matrix.diagonalScale(vector, vector)
         symmetric = symmetric or options.get("pc_type") == "cholesky"

@@ -8,20 +8,23 @@ thin cells and anisotropic media. A function's stiffness times its compliance me
 facet where it is large becomes primal. In a boundary layer, that makes the solve across it exact.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..operators.basis import degrees_of
 from ..parallel import anywhere, collective
-from .condensation import Condensation, Condensed
+from .condensation import Condensation, Condensed, StoredCondensation
 from .elimination import Elimination
 from .shell import Operator
-from .unknowns import Unknowns
+from .stores import Product
+from .unknowns import Family, Unknowns
 
 #: The mean of stiffness times compliance above which a facet is primal.
 _LIMIT = 50.0
+
+
+_System = Condensation | StoredCondensation
 
 
 class _Cells:
@@ -34,20 +37,22 @@ class _Cells:
         dual: A mask of its kept functions.
     """
 
-    def __init__(
-        self, system: Condensation, part: Condensed, members: np.ndarray, dual: np.ndarray
-    ):
+    def __init__(self, system: _System, part: Condensed, members: np.ndarray, dual: np.ndarray):
         self.cells, self.functions = part.cells[members], (part.kept[~dual], part.kept[dual])
         self.unknowns = system.dofs.dofmap[np.ix_(self.cells, part.kept[dual])]
         numbers, starts = np.unique(part.schur.classes[members], return_index=True)
         facet = system.roles.facet[part.kept]
-        # Orientation mixes the functions of one degree on one facet, so those are fixed together.
-        kinds = facet * 100 + degrees_of(system.element)[part.kept]
-        free = system.free[system.dofs.dofmap[np.ix_(self.cells[starts], part.kept)]]
-        fixed = (free.astype(np.float32) @ (kinds[:, None] == kinds) == 0) & dual
+        fixed = np.zeros((len(starts), len(facet)), dtype=bool)
+        if system.free is not None:
+            # Orientation mixes the functions of one degree on one facet, so those go together.
+            kinds = facet * 100 + degrees_of(system.element)[part.kept]
+            free = system.free[system.dofs.dofmap[np.ix_(self.cells[starts], part.kept)]]
+            fixed = (free.astype(np.float32) @ (kinds[:, None] == kinds) == 0) & dual
         positions = np.flatnonzero(dual), np.flatnonzero(~dual)
         runs, multiplier = np.append(starts, len(members)), system.roles.multiplier[part.kept]
-        self.blocks = blocks = Elimination(runs, *positions, multiplier, system.symmetric, True)
+        self.blocks = blocks = Elimination(
+            runs, *positions, multiplier, system.symmetric, True, system.roles.delicate
+        )
         for run, matrices in part.schur.unpacked(numbers):
             blocks.fill(run, matrices, fixed[run])
 
@@ -64,12 +69,15 @@ class _Cells:
     def connect(self, primal: Unknowns, dual: Unknowns, stiffness: np.ndarray) -> None:
         """The stiffer cell has the greater say, which copes with jumps in the coefficients."""
         self.primal = primal.restriction(self.cells, self.functions[0])
-        self.dual = dual.restriction(self.cells, self.functions[1], inverse=True)
+        shares = dual.restriction(self.cells, self.functions[1], inverse=True)
         weights = self.stiffness / np.maximum(stiffness[self.unknowns], np.finfo(float).tiny)
-        self.dual.data *= np.repeat(weights.ravel(), np.diff(self.dual.indptr))
+        shares.data *= np.repeat(weights.ravel(), np.diff(shares.indptr))
+        self.outward = Product(self.primal, self.blocks.outward, shares)
+        self.inverse = Product(shares, self.blocks.inverse, shares)
+        self.inward = Product(shares, self.blocks.inward, self.primal)
 
 
-def _split(system: Condensation, part: Condensed, promoted: np.ndarray) -> Iterator[_Cells]:
+def _split(system: _System, part: Condensed, promoted: np.ndarray) -> Iterator[_Cells]:
     """A group's cells by which of their facets have unknowns in a mask."""
     facet = system.roles.facet[part.kept]
     flags = promoted[system.dofs.dofmap[np.ix_(part.cells, part.kept)]] & (facet >= 0)
@@ -84,10 +92,18 @@ class Bddc:
 
     Args:
         system: The operator.
-        invert: Gives the inverse of the primal unknowns' matrix.
+        invert: Gives the inverse of the matrix that some cells make for the primal unknowns.
+        weights: Each cell's say in the averages, where its matrix's diagonal does not show that.
+        awkward: A mask of the cells whose unknowns are all primal.
     """
 
-    def __init__(self, system: Condensation, invert: Callable[[PETSc.Mat], Operator]):
+    def __init__(
+        self,
+        system: _System,
+        invert: Callable[[Unknowns, Sequence[Family]], Operator],
+        weights: np.ndarray | None = None,
+        awkward: np.ndarray | None = None,
+    ):
         dofs, self._skeleton = system.dofs, system.skeleton
 
         def summed(values: Callable[[_Cells], np.ndarray]) -> np.ndarray:
@@ -96,36 +112,36 @@ class Bddc:
                 indices, np.concatenate([values(c).ravel() for c in self._cells])
             )
 
-        promoted = np.zeros(dofs.halo.size, dtype=bool)
+        promoted = dofs.halo.sum_at(dofs.dofmap, 0.0 if awkward is None else awkward[:, None]) > 0
         while True:
             with collective(dofs.comm):
                 self._cells = [c for part in system.parts for c in _split(system, part, promoted)]
             sharing = summed(lambda cells: np.ones(cells.unknowns.shape))
             leaky = summed(lambda cells: cells.leakiness > _LIMIT) * (sharing > 1) > 0
             leaky |= summed(lambda cells: cells.leakiness > 1e20) > 0
-            if not anywhere(dofs.comm, leaky.any()):
+            if not anywhere(dofs.comm, not system.roles.delicate and leaky.any()):
                 break
             promoted |= leaky
         self._primal = Unknowns(dofs, system.skeleton.mask & (sharing == 0), system.scales)
         self._at = np.flatnonzero(self._primal.mask[system.skeleton.owned])
+        if weights is not None:
+            for cells in self._cells:
+                cells.stiffness = np.broadcast_to(weights[cells.cells, None], cells.stiffness.shape)
         stiffness = summed(lambda cells: cells.stiffness)
         for cells in self._cells:
             cells.connect(self._primal, system.skeleton, stiffness)
-        self._coarse = invert(
-            self._primal.assemble([(c.primal, c.blocks.schur) for c in self._cells])
-        )
+        self._coarse = invert(self._primal, [(c.primal, c.blocks.schur) for c in self._cells])
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         primal, whole = self._primal.halo, self._skeleton.halo
         spread, load, sums = whole.extend(r), np.zeros(primal.size), np.zeros(whole.size)
-        shares = [cells.dual @ spread for cells in self._cells]
-        for cells, share in zip(self._cells, shares):
-            load += cells.primal.T @ cells.blocks.outward(share)
+        for cells in self._cells:
+            cells.inverse.add(spread, sums)
+            cells.outward.add(spread, load)
         coarse = self._coarse(r[self._at] + primal.reduce(load))
         spread = primal.extend(coarse)
-        for cells, share in zip(self._cells, shares):
-            own = cells.blocks.inverse(share) + cells.blocks.inward(cells.primal @ spread)
-            sums += cells.dual.T @ own
+        for cells in self._cells:
+            cells.inward.add(spread, sums)
         result = whole.reduce(sums)
         result[self._at] = coarse
         return result

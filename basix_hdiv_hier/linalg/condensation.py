@@ -3,14 +3,14 @@
 import dataclasses
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
+from ..operators.basis import basis_for
 from ..operators.operator import CellGroup, Operator
 from ..parallel import collective
 from .elimination import Elimination, SingularBlock, Unsymmetric
-from .roles import roles_of
-from .stores import Store
+from .roles import Roles, roles_of
+from .stores import Product, Store, picking
 from .unknowns import Unknowns
 
 
@@ -23,7 +23,6 @@ class Condensed:
         interior: The eliminated unknowns, cell after cell.
         inverse: The inverses of their matrices.
         schur: The matrices of the kept functions.
-        restriction: From the skeleton's unknowns to those functions.
     """
 
     cells: np.ndarray
@@ -31,7 +30,6 @@ class Condensed:
     interior: np.ndarray
     inverse: Store
     schur: Store
-    restriction: scipy.sparse.csr_array = dataclasses.field(init=False)
 
 
 class Condensation:
@@ -67,8 +65,10 @@ class Condensation:
         sizes = dofs.halo.extend(dofs.halo.reduce(sizes))
         self.scales = np.where(sizes > 0, sizes, 1) ** -0.5
         self.skeleton = Unknowns(dofs, dofs.halo.extend(remaining) > 0, self.scales)
-        for part in self.parts:
-            part.restriction = self.skeleton.restriction(part.cells, part.kept)
+        self._families = [(self.skeleton.restriction(p.cells, p.kept), p.schur) for p in self.parts]
+        self._outer = [Product(rows, schur, rows) for rows, schur in self._families]
+        picks = [picking(part.interior, dofs.size) for part in self.parts]
+        self._inner = [Product(rows, part.inverse, rows) for rows, part in zip(picks, self.parts)]
 
     def _condensed(
         self, group: CellGroup, interior: np.ndarray, sign: int, sizes: np.ndarray
@@ -89,8 +89,8 @@ class Condensation:
     def _inside(self, b: np.ndarray) -> np.ndarray:
         """The solution within cells that is zero on the skeleton."""
         x, b = np.zeros(len(b)), b * self._signs * self.free[: len(b)]
-        for part in self.parts:
-            x[part.interior] = part.inverse(b[part.interior])
+        for product in self._inner:
+            product.add(b, x)
         return x
 
     def condense(self, b: np.ndarray) -> np.ndarray:
@@ -108,8 +108,8 @@ class Condensation:
         """The condensed operator."""
         local = self.skeleton.halo.extend(x)
         result = np.zeros(len(local))
-        for part in self.parts:
-            result += part.restriction.T @ part.schur(part.restriction @ local)
+        for product in self._outer:
+            product.add(local, result)
         return self.skeleton.halo.reduce(result)
 
     def expand(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -120,7 +120,64 @@ class Condensation:
 
     def matrix(self) -> PETSc.Mat:
         """The condensed operator, assembled."""
-        return self.skeleton.assemble([(part.restriction, part.schur) for part in self.parts])
+        return self.skeleton.assemble(self._families)
+
+
+class StoredCondensation:
+    """The same for a preconditioner of a definite form, with the couplings stored.
+
+    Args:
+        operator: The form.
+        roles: What its element's functions are.
+        free: A mask of the owned unknowns that are not fixed at zero. Those are cut off only from
+            the global problem, so that cells can share their matrices.
+        representatives: For each cell, one whose matrix stands for its own.
+    """
+
+    symmetric, free = True, None
+
+    def __init__(
+        self, operator: Operator, roles: Roles, free: np.ndarray, representatives: np.ndarray | None
+    ):
+        self.dofs = dofs = operator.dofs[0]
+        self.element, self.roles = operator.spaces[0].ufl_element(), roles
+        classes = operator.classes([]) if representatives is None else representatives
+        numbers, first, classes = np.unique(classes, return_index=True, return_inverse=True)
+        cells = np.argsort(classes, kind="stable")
+        runs = np.concatenate([[0], np.cumsum(np.bincount(classes))])
+        exact = not (roles.facet >= 0).any()
+        inner, kept = np.flatnonzero(roles.bubble), np.flatnonzero(~roles.bubble)
+        blocks = Elimination(runs, inner, kept, roles.multiplier, 1, True, exact or roles.delicate)
+        members, basis = first if representatives is None else numbers, basis_for(self.element)
+        with collective(dofs.comm):
+            for run, matrices in operator.cell_matrices(members, (basis, basis)):
+                blocks.fill(run, matrices, np.zeros(matrices.shape[:2], dtype=bool))
+        self.scales, remaining = np.ones(dofs.halo.size), free.astype(np.int8)
+        interior = dofs.dofmap[np.ix_(cells, inner)].ravel()
+        remaining[interior] = 0
+        self.skeleton = Unknowns(dofs, dofs.halo.extend(remaining) > 0, self.scales)
+        self.parts = [Condensed(cells, kept, interior, blocks.inverse, blocks.schur)]
+        outer, inside = (
+            self.skeleton.restriction(cells, kept),
+            picking(interior, dofs.size, free[interior]),
+        )
+        self._outward, self._inward = (
+            Product(outer, blocks.outward, inside),
+            Product(inside, blocks.inward, outer),
+        )
+        self._inverse = Product(inside, blocks.inverse, inside)
+
+    def condense(self, b: np.ndarray) -> np.ndarray:
+        moved = np.zeros(self.skeleton.halo.size)
+        self._outward.add(b, moved)
+        return b.take(self.skeleton.owned) + self.skeleton.halo.reduce(moved)
+
+    def expand(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(b))
+        result[self.skeleton.owned] = x
+        self._inward.add(self.skeleton.halo.extend(x), result)
+        self._inverse.add(b, result)
+        return result
 
 
 def condensed(operator: Operator, free: np.ndarray) -> Condensation:

@@ -10,6 +10,10 @@ from .stores import Store
 _PIVOT, _HOPELESS = 1e-7, 1e-2
 
 
+#: The growth of a diagonal entry that shows a resonance within a cell, as in the kernel.
+_GROWTH = 1e6
+
+
 class SingularBlock(ArithmeticError):
     """The unknowns to be eliminated do not have a solvable problem of their own."""
 
@@ -28,7 +32,9 @@ class Elimination:
         multiplier: A mask of the positions that may have no diagonal of their own.
         sign: 1 or -1 if the matrices are symmetric once the multipliers' rows have this factor,
             which they then get. Otherwise 0.
-        preconditions: Keep the extensions too, and 1 / A only roughly.
+        preconditions: Keep the extensions too, and take the matrices as they come.
+        delicate: A is nearly singular. Then half of 1 / A, or single precision, would mix its
+            errors into the other modes.
 
     Attributes:
         inverse: 1 / A.
@@ -48,12 +54,13 @@ class Elimination:
         multiplier: np.ndarray,
         sign: int,
         preconditions: bool = False,
+        delicate: bool = False,
     ):
         m, k, self._symmetric = len(eliminated), len(kept), bool(sign)
         self._order, self._preconditions = longs(np.concatenate([eliminated, kept])), preconditions
         self._multiplier = multiplier[self._order]
         self._signs = np.where(self._multiplier, sign or 1.0, 1.0)
-        self.inverse = Store(runs, (m, m), self._symmetric, preconditions)
+        self.inverse = Store(runs, (m, m), self._symmetric and not delicate, preconditions)
         self.schur = Store(runs, (k, k), self._symmetric)
         self.inward, self.outward = (
             Store(runs, s if preconditions else (0, 0)) for s in ((m, k), (k, m))
@@ -62,7 +69,7 @@ class Elimination:
             store.struct if preconditions else None for store in (self.inward, self.outward)
         ]
         arrays = self._order, self._signs, self._multiplier, self.inverse.struct, *extensions
-        self._struct = longs([m + k, m, *map(word, (*arrays, self.schur.struct))])
+        self._struct = longs([m + k, m, self._symmetric, *map(word, (*arrays, self.schur.struct))])
         self._work = aligned((2 * m + k + 38) * padded(m + k) + 256)
         self.sizes, self.compliances = np.zeros((2, len(runs) - 1, m + k))
 
@@ -91,12 +98,14 @@ class Elimination:
         elif len(again):
             own = matrices[np.ix_(again, order, order)] * self._signs[:, None]
             own = np.where(fixed[again, None] | fixed[again, :, None], np.eye(len(order)), own)
-            for store, results in zip((self.inverse, self.schur), _with_pivoting(own, m)):
+            for store, results in zip(
+                (self.inverse, self.schur), _with_pivoting(own, m, notes[again, m : len(order)])
+            ):
                 for number, result in zip(run.start + again, results):
                     store.overwrite(number, result)
 
 
-def _with_pivoting(a: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+def _with_pivoting(a: np.ndarray, m: int, sizes_kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     block, scales = a[:, :m, :m], np.ones((len(a), m))
     with np.errstate(all="ignore"):
         for _ in range(8):
@@ -110,4 +119,7 @@ def _with_pivoting(a: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
         if not np.abs(inverse).max() * m * np.finfo(float).eps < _HOPELESS:
             raise SingularBlock
     inverse *= outer
-    return inverse, a[:, m:, m:] - a[:, m:, :m] @ inverse @ a[:, :m, m:]
+    schur = a[:, m:, m:] - a[:, m:, :m] @ inverse @ a[:, :m, m:]
+    if ((sizes_kept > 0) & (np.abs(schur.diagonal(axis1=1, axis2=2)) > _GROWTH * sizes_kept)).any():
+        raise SingularBlock
+    return inverse, schur

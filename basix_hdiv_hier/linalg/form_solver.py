@@ -1,7 +1,7 @@
-"""The solve of a square form, and the policy that chooses its method."""
+"""The solve of a square form."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +10,7 @@ from ..errors import ConvergenceError
 from ..operators.assembly import matrix_of
 from ..operators.operator import Operator
 from ..parallel import norm
+from . import policy
 from .bddc import Bddc
 from .condensation import Condensation, condensed
 from .failures import StallError
@@ -17,10 +18,9 @@ from .krylov import Krylov
 from .matrix_solver import MatrixSolver
 from .options import Options, warn_unused, with_prefix
 from .singularity import regular_solver
+from .unknowns import Family, Unknowns
 
-#: By dimension, the condensed unknowns up to which a factorisation is the quicker.
-_FACTORISED = {2: 100_000, 3: 4_000}
-#: The iterations after which it is tried all the same.
+#: The iterations after which a factorisation is tried all the same.
 _PATIENCE = 500
 #: A backward error that is all rounding.
 _ROUNDING = 1e-13
@@ -29,9 +29,10 @@ _ROUNDING = 1e-13
 def hierarchy(system: Condensation, options: Options, name: str) -> Bddc:
     """BDDC, with the options of its coarse solve."""
 
-    def invert(matrix: PETSc.Mat) -> Callable[[np.ndarray], np.ndarray]:
-        if matrix.size[0] == 0:
+    def invert(primal: Unknowns, families: Sequence[Family]) -> Callable[[np.ndarray], np.ndarray]:
+        if primal.total == 0:
             return np.copy
+        matrix = primal.assemble(families)
         solver = regular_solver(matrix, options, name, system.symmetric, scaled=True)
         return solver.solve if options else solver.unchecked
 
@@ -67,7 +68,7 @@ class FormSolver:
         self._system = system = condensed(operator, free)
         if system.skeleton.total == 0:
             return
-        small = system.skeleton.total <= _FACTORISED[operator.geometry.dim]
+        small = system.skeleton.total <= policy.CONDENSED_FORM[operator.geometry.dim]
         plain = small or (system.roles.facet < 0).all()
         if method != "python" and (method or (plain and not with_prefix(options, "coarse_"))):
             self._assemble(system, options)
@@ -122,10 +123,10 @@ class FormSolver:
             x, self.iterations = self._solver.solve(b), self._solver.iterations
             return x
         x = self._refined(system, b)
-        # A pressure can be so large beside its differences that it hides the flux from a norm.
-        # So the residual must be small beside the other fields alone.
+        # Last, the whole residual. A pressure can be so large beside its differences that it hides
+        # the flux from a norm, so the residual must be small beside the other fields alone.
         scales, rows = system.scales[: len(b)], system.multipliers
-        for _ in range(2 * system.roles.multiplier.any()):
+        for _ in range(2):
             residual = (b - self._operator(x)) * self._free
             size = norm(self._comm, (x / scales)[~rows])
             if norm(self._comm, residual * scales) <= 1e3 * self._rtol * size:

@@ -1,15 +1,23 @@
 """Which unknowns of the H(div) and H(curl) hierarchies stay global in a condensed solve."""
 
+import dataclasses
+
 import numpy as np
 import scipy.sparse
 
-from ..elements.basis import INTERIOR
 from ..meshes.halo import Halo
+from ..operators.classes import similar_cells
 from ..operators.curl_space import CurlSpace
-from ..operators.forms import Form
 from ..operators.hdiv_space import HdivSpace
+from ..operators.operator import Operator
 from .options import Options
+from .roles import roles_of
 from .substructuring import Constraint, Substructuring
+
+#: About the number of entries of cell matrices that the processor's cache holds.
+_CACHED = 1_000_000
+#: The aspect ratio past which averages in H(curl) fail, and a cell's unknowns all stay global.
+_THIN = 12
 
 
 def zero_net_flux(space: HdivSpace, closed: np.ndarray) -> Constraint:
@@ -27,31 +35,57 @@ def zero_net_flux(space: HdivSpace, closed: np.ndarray) -> Constraint:
     return halo, ~space.geometry.facets.anchors(closed), sums @ fluxes
 
 
+def _representatives(form: Operator, exact: bool, weights: np.ndarray | None) -> np.ndarray | None:
+    """Cells that stand for similar ones, if the cells' own matrices would not stay in the cache."""
+    count = len(np.unique(form.classes([])))
+    if exact or count * form.dofs[0].width ** 2 <= _CACHED:
+        return None
+    geometry = form.geometry
+    return similar_cells(geometry, np.ones(geometry.num_cells) if weights is None else weights)
+
+
 def hdiv_inverse(
     space: HdivSpace,
-    form: Form,
+    form: Operator,
     free: np.ndarray,
     constraint: Constraint | None,
     exact: bool,
     options: Options,
+    weights: np.ndarray | None = None,
 ) -> Substructuring:
-    """Condense a form on a split space; unless `exact`, only the fluxes stay global."""
+    """Condense a form on a split space; unless `exact`, only the fluxes stay global.
+
+    `weights[cell, ...]` are the form's coefficients, if it has any.
+    """
+    roles = roles_of(space.V.ufl_element())
     if exact:
-        primal, dual = np.flatnonzero(space.facet_of != INTERIOR), []
-    else:
-        primal = space.flux_functions
-        dual = [np.flatnonzero(space.facet_of == f)[1:].tolist() for f in range(len(primal))]
-    return Substructuring(form, primal.tolist(), dual, free, constraint, options)
+        roles = dataclasses.replace(roles, facet=np.full(space.dofs.width, -1))
+    return Substructuring(
+        form, roles, free, constraint, options, _representatives(form, exact, weights)
+    )
 
 
 def curl_inverse(
-    space: CurlSpace, form: Form, free: np.ndarray, exact: bool, options: Options
+    space: CurlSpace,
+    form: Operator,
+    free: np.ndarray,
+    exact: bool,
+    options: Options,
+    conductivity: np.ndarray | None = None,
 ) -> Substructuring:
-    """Condense a form; in 3-D, unless `exact`, only the edges' circulations stay global."""
-    *skeleton, _ = space.element.entity_dofs
-    entities = [entity for entities in skeleton for entity in entities if entity]
-    primal, dual = [i for entity in entities for i in entity], []
-    if space.components == 3 and not exact:
-        primal = [edge[0] for edge in skeleton[1]]
-        dual = [e for e in (*(edge[1:] for edge in skeleton[1]), *skeleton[2]) if e]
-    return Substructuring(form, primal, dual, free, None, options)
+    """Condense a form; in 3-D, unless `exact`, only the edges' circulations stay global.
+
+    The curls hide the mass term from the diagonal. So its coefficient, `conductivity[cell, ...]`,
+    weights the averages, and the large gradients of a poor conductor stay out of a good one.
+    """
+    exact, entity = exact or space.components == 1, np.full(space.dofs.width, -1)
+    _, edges, faces, *_ = space.element.entity_dofs
+    for number, functions in enumerate([] if exact else [*(edge[1:] for edge in edges), *faces]):
+        entity[functions] = number
+    roles = dataclasses.replace(roles_of(space.V.ufl_element()), facet=entity, delicate=True)
+    weights = (
+        None if conductivity is None else conductivity.reshape(len(conductivity), -1).max(axis=1)
+    )
+    thin = space.hdiv.geometry.aspect_ratios() > _THIN
+    representatives = _representatives(form, exact, conductivity)
+    return Substructuring(form, roles, free, None, options, representatives, weights, thin)

@@ -1,6 +1,7 @@
 """PETSc's Krylov methods, for functions of NumPy vectors. No convergence is an error."""
 
 import functools
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -20,6 +21,10 @@ SYMMETRIC = {"cg", "cr", "fcg", "groppcg", "minres", "pipecg", "pipecr", "pipefc
 _TRANSPOSING = {"bicg", "cgls", "cgne", "ibcgs", "lsqr", "qcg"}
 
 
+#: A solution, its product with the operator, and that of the preconditioner with this.
+Solved = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
 class _Preconditioned(Residual):
     """The residual as the preconditioner sees it.
 
@@ -32,8 +37,27 @@ class _Preconditioned(Residual):
     ):
         self.comm, self._matrix, self._inverse = comm, matrix, inverse
         self._b, self._natural, self._chances = b, natural, 2
-        self.start = inverse(b)
+        self.load, self.start = b, inverse(b)
+        self._whole = self.start
         self.first = self._norm(b, self.start)
+
+    def reduced(self, earlier: list[Solved]) -> np.ndarray | float:
+        """The best combination of earlier solutions. What it leaves becomes the problem."""
+        if not earlier:
+            return 0.0
+        x, plain, seen = map(np.array, zip(*earlier))
+        tests = plain if self._natural else seen
+        local = [[t @ s for s in (*seen, self.start)] for t in tests]
+        gram = self.comm.allreduce(np.array(local))
+        sizes = np.sqrt(np.abs(gram.diagonal())) + np.finfo(float).tiny
+        scaled = gram / sizes[:, None]
+        weights = np.linalg.lstsq(scaled[:, :-1] / sizes, scaled[:, -1], rcond=1e-8)[0] / sizes
+        self.load, self.start = self.load - weights @ plain, self.start - weights @ seen
+        return weights @ x
+
+    def solved(self, x: np.ndarray) -> Solved:
+        """The x of the last call of `at`, and its images."""
+        return x, self._b - self._plain, self._whole - self._seen
 
     def _norm(self, plain: np.ndarray, seen: np.ndarray) -> float:
         return abs(total(self.comm, seen @ (plain if self._natural else seen))) ** 0.5
@@ -42,6 +66,11 @@ class _Preconditioned(Residual):
         self._plain = self._b - self._matrix(x)
         self._seen = self._inverse(self._plain)
         return self._seen, self._norm(self._plain, self._seen)
+
+    def noise(self) -> float:
+        """The rounding in the first residual, with a margin."""
+        seen = self._inverse(0.7 * self._b) / 0.7 - self._whole
+        return 10 * self._norm(seen, seen)
 
     def rounding(self, x: np.ndarray) -> float:
         # A multiple of the same problem has the same residual, but rounds differently.
@@ -58,7 +87,7 @@ class _Preconditioned(Residual):
         """The preconditioner. One of PETSc's first two calls is for b, whose image is known."""
         if self._chances:
             self._chances -= 1
-            if not anywhere(self.comm, not np.array_equal(r, self._b)):
+            if not anywhere(self.comm, not np.array_equal(r, self.load)):
                 self._chances = 0
                 return self.start
         return self._inverse(r)
@@ -114,6 +143,8 @@ class Krylov:
         floor: float = 0.0,
         patience: int | None = None,
         enough: float = 0.0,
+        relaxed: Callable[[float], float] | None = None,
+        earlier: list[Solved] | None = None,
     ) -> np.ndarray:
         """Solve from a zero guess, until the true residual meets the relative tolerance.
 
@@ -124,6 +155,8 @@ class Krylov:
             floor: A residual that is small enough whatever the tolerances are.
             patience: Give up after this many iterations, if that is before the usual limit.
             enough: A relative residual that passes the check, for an operator that is inexact.
+            relaxed: From the first residual to one that will do, even if the tolerance is tighter.
+            earlier: Solves with the same two functions, to start from. This one is added.
         """
         ksp, inverse = self.ksp, as_preconditioner(preconditioner)
         if ksp.getType() in _TRANSPOSING:
@@ -134,18 +167,24 @@ class Krylov:
         residual = _Preconditioned(self._comm, operator, inverse, b, self._natural)
         if not np.isfinite(residual.first):
             raise ConvergenceError(f"{self._name} met NaN or infinity in its first residual.")
+        will_do = max(floor, relaxed(residual.first)) if relaxed else floor
+        # A method that chased the rounding in a projection would leave that projection's range.
+        noise = 0.0 if self._natural or will_do > 1e-6 * residual.first else residual.noise()
         ksp.setTolerances(
-            atol=max(self._atol, floor), max_it=min(self._max_it, patience or self._max_it)
+            atol=max(self._atol, will_do, noise), max_it=min(self._max_it, patience or self._max_it)
         )
-        goal = max(max(ksp.rtol, enough) * residual.first, floor)
+        goal = max(max(ksp.rtol, enough) * residual.first, will_do)
         with explained(self._name, self._options):
+            guess = residual.reduced(earlier or [])
             if self._product:
                 x = self._shell.solve(residual.operator, residual.preconditioner, residual.start)
             else:
-                x = self._shell.solve(operator, residual.inverse, b)
+                x = self._shell.solve(operator, residual.inverse, residual.load)
             x, self.iterations = residual.settle(
-                self._name, ksp, x, goal, patience or 1000, 1e7 * floor
+                self._name, ksp, guess + x, goal, patience or 1000, 1e7 * floor
             )
+        if earlier is not None:
+            earlier.append(residual.solved(x))
         return x
 
 

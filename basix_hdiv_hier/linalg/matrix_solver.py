@@ -38,14 +38,24 @@ def _times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     return result
 
 
-def row_scales(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
+def row_scales(
+    matrix: PETSc.Mat, leading: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The scaling of rows and columns that gives a unit diagonal, or else a unit row sum.
+
+    Args:
+        matrix: The matrix.
+        leading: A mask of the owned rows that are scaled first. The others may be multipliers in
+            all but name, so their couplings to these count beside their own diagonal.
 
     Returns:
         That, and a mask of the rows that have nothing but their diagonal.
     """
     diagonal, others = np.abs(matrix.getDiagonal().array_r), _magnitudes(matrix)
     scales = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
+    if leading is not None:
+        sizes = np.hypot(np.sqrt(diagonal), _times(others, scales * leading))
+        np.divide(1, sizes, where=~leading & (sizes > 0), out=scales)
     alone = (diagonal > 0) & (_times(others, np.ones(len(scales))) == 0)
     # A multiplier may be coupled to other multipliers alone, and so takes a second pass.
     for _ in range(2):
@@ -106,7 +116,6 @@ class MatrixSolver:
             self.ksp.destroy()
         if failure:
             raise ConvergenceError(f"{name} failed. {failure}{self._blame()}")
-        self._rtol = self.ksp.rtol
 
     def _set_up(self, options: Options, defaults: Options, prefix: str | None) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.matrix.comm)
@@ -151,7 +160,7 @@ class MatrixSolver:
 
     def solve(self, b: np.ndarray, rtol: float = 1.0) -> np.ndarray:
         """The owned entries of the solution for those of b, to `rtol` if that is the tighter."""
-        rtol, known = min(rtol, self._rtol), None
+        rtol, known, asked = min(rtol, self.ksp.rtol), None, self.ksp.rtol
         if self._alone is not None:
             # The rows of Dirichlet conditions have units of their own, and would swamp the norm.
             known = np.where(self._alone, b / np.where(self._alone, self._diagonal, 1), 0)
@@ -161,6 +170,7 @@ class MatrixSolver:
             raise ConvergenceError(f"{self._name} met NaN or infinity in its right-hand side.")
         self.ksp.setTolerances(rtol=rtol)
         x = self.unchecked(b)
+        self.ksp.setTolerances(rtol=asked)
         try:
             with explained(self._name, self._options):
                 x, self.iterations = residual.settle(

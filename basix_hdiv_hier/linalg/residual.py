@@ -2,6 +2,7 @@
 
 import abc
 import contextvars
+import warnings
 
 from mpi4py import MPI
 
@@ -13,6 +14,8 @@ from .shell import Operator, ShellKSP
 
 #: Rounding excuses no more than this part of the first residual: the matrix is then singular.
 _SINGULAR = 1e-3
+#: From this part on, it earns a warning.
+_DOUBTFUL = 1e-5
 
 preconditioning = contextvars.ContextVar("preconditioning", default=False)
 
@@ -81,6 +84,13 @@ class Residual(abc.ABC):
                     return x, count
                 rounding = self.rounding(x) if np.isfinite(error) else 0.0
             if error <= min(rounding, max(_SINGULAR * self.first, noise)):
+                if error > max(_DOUBTFUL * self.first, noise):
+                    warnings.warn(
+                        f"{name} reached a relative residual of only {error / self.first:.0e}, "
+                        "because of rounding, so derivatives of the result may be wrong. Very thin "
+                        "cells and extreme coefficients cause this.",
+                        stacklevel=2,
+                    )
                 return x, count
             spent = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT or count >= limit
             if spent or (previous < np.inf and not error < previous / 2):

@@ -18,13 +18,16 @@ class Roles:
         bubble: Those inside the cell, in a field that is not a multiplier.
         multiplier: Those of a mixed element's discontinuous fields, such as a pressure.
         anchor: One of each such field. It stands for the mean, which bubbles do not determine.
-        facet: For the split basis's higher facet functions, a number for each facet; else -1.
+        facet: For the functions that BDDC averages, a number for each entity; else -1. They are the
+            split basis's higher facet functions.
+        delicate: Whether the matrices may be nearly singular, as they are for gradients in H(curl).
     """
 
     bubble: np.ndarray
     multiplier: np.ndarray
     anchor: np.ndarray
     facet: np.ndarray
+    delicate: bool = False
 
     def interiors(self) -> list[np.ndarray]:
         """What to try to eliminate within cells, from most to nothing."""

@@ -16,7 +16,8 @@ from .options import Options
 _SINGULAR = 1e14
 _ADVICE = (
     "It may lack a boundary condition or a term. If a pressure is determined only up to a "
-    "constant, fix one of its unknowns with a Dirichlet condition."
+    "constant, fix one of its unknowns with a Dirichlet condition. Its degree must also be "
+    "below that of the flux in every cell."
 )
 
 

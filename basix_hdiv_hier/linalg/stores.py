@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse
 
 from ..kernels import compiler
 from ..kernels.compiler import aligned, lanes, longs, padded, word
+from ..operators.plan import sparse_fields
 
 _PLAIN, _DOUBLE, _SINGLE = range(3)
 
@@ -29,21 +31,13 @@ class Store:
         if symmetric and shape[0] >= 2 * lanes() and 4 * self.count > runs[-1]:
             kind, size = _SINGLE if rough else _DOUBLE, padded(shape[0])
             size = lanes() + padded(size * (size + lanes()) // (4 if rough else 2))
-        self._data, self._work = aligned(self.count, size), np.empty(48 * padded(shape[0]))
+        self._data = aligned(self.count, size)
         self.struct = longs([kind, *shape, size, word(self._data)])
 
     @property
     def classes(self) -> np.ndarray:
         """Each cell's matrix."""
         return np.repeat(np.arange(self.count), np.diff(self.runs))
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Each cell's matrix times its part of x."""
-        y = np.empty(self.runs[-1] * self.shape[0])
-        compiler.call(
-            "elimination", "products", self.struct, self.count, self.runs, x, y, self._work
-        )
-        return y
 
     def overwrite(self, number: int, matrix: np.ndarray) -> None:
         spacious = aligned(*matrix.shape)
@@ -58,3 +52,35 @@ class Store:
             own = longs(numbers[first : first + len(out)])
             compiler.call("elimination", "unpack", self.struct, len(own), own, out)
             yield slice(first, first + len(own)), out[: len(own)]
+
+
+def picking(
+    indices: np.ndarray, size: int, weights: np.ndarray | float = 1.0
+) -> scipy.sparse.csr_array:
+    """The restriction to some entries of a vector."""
+    entries = weights * np.ones(len(indices)), indices, np.arange(len(indices) + 1)
+    return scipy.sparse.csr_array(entries, (len(indices), size))
+
+
+class Product:
+    """The sum over cells of target^T M source, for a store's matrices and two restrictions."""
+
+    def __init__(
+        self, target: scipy.sparse.csr_array, store: Store, source: scipy.sparse.csr_array
+    ):
+        maps = []
+        for start, index, value in map(sparse_fields, (source, target)):
+            maps.append([None if (np.diff(start) == 1).all() else start, index, value])
+        structs = [longs(list(map(word, own))) for own in maps]
+        fields = (
+            store.struct,
+            store.count,
+            store.runs,
+            *structs,
+            aligned(48 * sum(map(padded, store.shape))),
+        )
+        self._held, self._struct = (store, maps, fields), longs(list(map(word, fields)))
+
+    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Add the product with x to y."""
+        compiler.call("elimination", "products", self._struct, x, y)

@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -11,6 +13,9 @@ from ..operators.dofs import CellDofs
 from ..operators.sparse import Restriction, SparseSum
 from .options import lasting
 from .stores import Store
+
+#: A restriction to some cells' functions, and their matrices.
+Family = tuple[scipy.sparse.csr_array, Store]
 
 
 class Unknowns:
@@ -49,17 +54,31 @@ class Unknowns:
     def _global(self) -> np.ndarray:
         return self.halo.extend((self.comm.exscan(self.size) or 0) + np.arange(self.size))
 
-    def assemble(self, families: Sequence[tuple[scipy.sparse.csr_array, Store]]) -> PETSc.Mat:
-        """The sum over all ranks of cells' matrices, each family with its restriction."""
-        numbers, families = self._global, [family for family in families if family[1].shape[0]]
+    def in_columns(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """A matrix that acts on the space's local unknowns, for these."""
+        return matrix[:, self.mask] @ scipy.sparse.diags_array(self._scales[self.mask])
+
+    def assemble(self, families: Sequence[Family]) -> PETSc.Mat:
+        """The sum of all ranks' matrices."""
+        return self._summed(families, lasting(self.comm), self.size, self._global).matrix()
+
+    def local_matrix(self, families: Sequence[Family]) -> scipy.sparse.csr_array:
+        """The sum of this rank's, between its local unknowns."""
+        size = self.halo.size
+        return self._summed(families, MPI.COMM_SELF, size, np.arange(size)).local()
+
+    def _summed(
+        self, families: Sequence[Family], comm: MPI.Comm, size: int, numbers: np.ndarray
+    ) -> SparseSum:
+        families = [family for family in families if family[1].shape[0]]
         pairs = [
             (Restriction(matrix, store.shape[0]), Restriction(matrix, store.shape[0], numbers))
             for matrix, store in families
         ]
-        total = SparseSum(lasting(self.comm), (self.size,) * 2, numbers[self.size :], pairs, True)
+        total = SparseSum(comm, (size, size), numbers[size:], pairs, True)
         for family, (_, store) in enumerate(families):
             classes = store.classes
             for run, matrices in store.unpacked(np.arange(store.count)):
                 cells = np.arange(store.runs[run.start], store.runs[run.stop])
                 total.add(family, cells, classes[cells] - run.start, matrices)
-        return total.matrix()
+        return total

@@ -97,7 +97,7 @@ class Geometry:
 
     def rule(self, degree: int) -> "CellRule":
         """A quadrature rule for integrands of this degree, raised a little on bent cells."""
-        return CellRule(self, *reference.quadrature(self.cell, self.raised(degree)))
+        return CellRule(self, self.raised(degree))
 
     def raised(self, degree: int) -> int:
         return min(degree if self.affine else degree + 2, MAX_QUADRATURE_DEGREE)
@@ -115,6 +115,12 @@ class Geometry:
     @functools.cached_property
     def volume(self) -> float:
         return total(self.comm, self.volumes)
+
+    def aspect_ratios(self) -> np.ndarray:
+        """The largest stretch of each owned cell over its least, from a regular cell."""
+        middle = reference.vertices(self.cell).mean(axis=0, keepdims=True)
+        jacobian = self.derivatives(middle, slice(self.num_cells))[..., 0]
+        return np.linalg.cond(jacobian @ np.linalg.inv(reference.regular_jacobian(self.cell)))
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around the whole mesh."""
@@ -180,8 +186,10 @@ class Points:
 class CellRule(Points):
     """A quadrature rule in the owned cells. `measure[cell, 1, point]` is |det J|."""
 
-    def __init__(self, geometry: Geometry, points: np.ndarray, weights: np.ndarray):
+    def __init__(self, geometry: Geometry, degree: int):
+        points, weights = reference.quadrature(geometry.cell, degree)
         super().__init__(geometry, points)
+        self.degree = degree
         self.weights, self.measure = weights, np.abs(self.det)[:, None]
 
     def integrate(self, values: np.ndarray | float) -> np.ndarray:

@@ -10,44 +10,35 @@ current to make up for a jump, u.n is that of the upwind one.
 It needs no derivative of u, and for solenoidal B it equals u.grad B - B.grad u + B div u.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from scipy.sparse import coo_array, sparray
+from ufl import curl, div, dot, inner, jump
 
-from ..elements import reference
-from ..elements.spec import SIMPLICES
-from ..meshes.geometry import CellRule, cross, dot
-from ..operators.forms import Form, Sample, Term, compose, multiply
+from ..meshes import geometry as arrays
+from ..meshes.halo import Halo
+from ..operators.assembly import local_matrix
+from ..operators.at_points import AtPoints
 from ..operators.hdiv_space import HdivSpace
+from ..operators.operator import Operator
+from ..operators.terms import PointValues, cross, measure, tangential
 from ..parallel import anywhere, largest
 from .boundaries import Walls
+from .courant import crossing_rate, stable_step
 from .resistivity import Resistivity
 from .velocity import Velocity
-
-
-def crossing_rate(rule: CellRule, velocity: np.ndarray) -> np.ndarray:
-    """How fast a velocity crosses cells, `[cell, point]`: 1 / time for a flow along an edge."""
-    local = multiply(rule.inverse, velocity)
-    rate = np.abs(local).sum(axis=1)
-    return (rate + np.abs(local.sum(axis=1))) / 2 if rule.geometry.cell in SIMPLICES else rate
-
-
-def stable_step(space: HdivSpace, rate: float) -> float:
-    """The explicit scheme's step limit, from the spectral radius of upwind transport."""
-    k, dim = space.degree, space.geometry.dim
-    # Bounds, within a factor of two, on the radii measured on uniform periodic meshes.
-    radius = 1.1 * (k + dim - 1) * (k + 2) if space.geometry.cell in SIMPLICES else k * (k + 1)
-    return 2.0 / (radius * rate) if rate > 0 else np.inf
 
 
 def _tangents(normal: np.ndarray) -> np.ndarray:
     """Orthonormal tangents, `[cell, tangent, direction, point]`."""
     if normal.shape[1] == 2:
-        return cross(normal, np.ones_like(normal[:, :1]))[:, None]
-    first = cross(normal, np.moveaxis(np.eye(3)[np.abs(normal).argmin(axis=1)], 2, 1))
-    first /= np.sqrt(dot(first, first))
-    return np.stack([first, cross(normal, first)], axis=1)
+        return arrays.cross(normal, np.ones_like(normal[:, :1]))[:, None]
+    first = arrays.cross(normal, np.moveaxis(np.eye(3)[np.abs(normal).argmin(axis=1)], 2, 1))
+    first /= np.sqrt(arrays.dot(first, first))
+    return np.stack([first, arrays.cross(normal, first)], axis=1)
 
 
 class Hybridised(NamedTuple):
@@ -63,8 +54,8 @@ class Advection:
     """The transport term of the induction equation.
 
     Attributes:
-        form: Its bilinear form; None while the velocity is zero.
-        wall_velocity: The velocity at the points of the walls' rule.
+        moves: Whether the velocity is anything but zero.
+        on_facets: The velocity that both cells of a facet use.
         crosses_walls: Whether the flow passes through a wall with given E.
         slides_on_walls: Whether it is anything but zero there.
     """
@@ -72,10 +63,12 @@ class Advection:
     def __init__(self, space: HdivSpace, velocity: Velocity, walls: Walls, constrained: bool):
         self.space, self.velocity, self.walls = space, velocity, walls
         self._rule, self._skeleton = velocity.rule, velocity.skeleton
-        self._curls, self._traces = space.curls(self._rule), space.values(self._skeleton)
-        self._reference = Sample(space.values(self._rule).table, None, self._rule.weights)
-        self._divergences = None if constrained else space.divergences(self._rule)
-        self.form: Form | None = None
+        geometry, self._constrained = space.geometry, constrained
+        self._u, self.on_facets = (PointValues(geometry.mesh, geometry.dim) for _ in range(2))
+        self._dS = measure("dS", geometry.mesh, walls.degree)
+        #: Where the flow leaves an ideal conductor through a wall with given E.
+        self._leaving = walls.data()
+        self._electric, self._tangential = map(walls.indicator, (walls.electric, walls.tangential))
         self.revision: tuple[int, ...] = ()
         self._ideal = np.zeros(0, dtype=bool)
         self._ideal_revision = 0
@@ -91,7 +84,7 @@ class Advection:
         weights = resistivity.revision if self.velocity.jumps else 0
         revision = self.velocity.revision, self._ideal_revision, weights
         if revision != self.revision:
-            self._build(resistivity)
+            self._follow(resistivity)
             self.revision = revision
 
     def _facet_velocity(self, resistivity: Resistivity) -> np.ndarray:
@@ -102,42 +95,61 @@ class Advection:
         share, n = skeleton.at_points(resistivity.facet_shares()), skeleton.normal[skeleton.owned]
         u = share * mine + (1 - share) * theirs
         frozen = skeleton.at_points(self.space.geometry.facets.both_sides(self._ideal) == 2)
-        passing = frozen & (dot(mine, n) * dot(theirs, n) > 0)
-        return u + passing * dot(np.where(dot(u, n) > 0, mine, theirs) - u, n) * n
+        passing = frozen & (arrays.dot(mine, n) * arrays.dot(theirs, n) > 0)
+        return u + passing * arrays.dot(np.where(arrays.dot(u, n) > 0, mine, theirs) - u, n) * n
 
-    def _build(self, resistivity: Resistivity) -> None:
-        rule, skeleton, walls, comm = self._rule, self._skeleton, self.walls, self.space.comm
-        inside, own = self.velocity.inside, self.velocity.on_facets
-        u, n = self._facet_velocity(resistivity), skeleton.normal[skeleton.owned]
-        un, tiny = dot(u, n), 1e-12 * largest(comm, own)
-        electric = skeleton.at_points(walls.electric)
+    def _follow(self, resistivity: Resistivity) -> None:
+        skeleton, geometry, comm = self._skeleton, self.space.geometry, self.space.comm
+        u, inside = self._facet_velocity(resistivity), self.velocity.inside
+        un, tiny = arrays.dot(u, skeleton.normal[skeleton.owned]), 1e-12 * largest(comm, u)
+        electric = skeleton.at_points(self.walls.electric)
         # With no resistivity nothing can hold the field back at a wall that the flow leaves by.
-        leaving = electric & skeleton.at_points(self._ideal) & (un > tiny)
-        self.wall_velocity, self._leaving = u[walls.cells], leaving[walls.cells]
+        self._leaving.set(
+            (electric & skeleton.at_points(self._ideal) & (un > tiny))[self.walls.cells]
+        )
         self.crosses_walls = largest(comm, un * electric) > tiny
         self.slides_on_walls = largest(comm, u * electric) > tiny
-        self.max_step = stable_step(self.space, largest(comm, crossing_rate(rule, inside)))
-        outgoing, incoming = np.maximum(un, 0), np.minimum(un, 0)
-        self._entering = (incoming * skeleton.exterior)[walls.cells]
-        if tiny == 0 and largest(comm, inside) == 0:
-            self.form = None
-            return
+        self.moves = tiny > 0 or largest(comm, inside) > 0
+        halo = Halo(geometry.mesh.topology.index_map(geometry.dim), u[0].size)
+        self.on_facets.set(halo.extend(u.ravel()).reshape(-1, *u.shape[1:]))
+        self._u.set(inside)
+        vars(self).pop("max_step", None)
 
-        dim, ds = u.shape[1], skeleton.measure[skeleton.owned]
-        emf = np.einsum("rab,caq->crbq", reference.cross_tensor(dim), -inside * rule.measure)
-        carried = incoming * skeleton.at_points(walls.tangential) * n - u
-        flux = outgoing[:, None] * np.eye(dim)[..., None] + carried[:, :, None] * n[:, None]
-        flux *= (ds * (leaving | ~electric))[:, None]
-        self._upwind = incoming * ds * ~skeleton.exterior
-        terms = [
-            Term(self._traces, self._upwind[:, None], self._traces, skeleton),
-            Term(self._curls, compose(emf, rule.piola), self._reference),
-            Term(self._traces, flux, self._traces),
-        ]
-        if self._divergences is not None:  # Without u div B the free scheme is ill-posed.
-            pushed = compose(rule.piola.transpose(0, 2, 1, 3), (inside * rule.measure)[:, :, None])
-            terms.append(Term(self._reference, pushed, self._divergences))
-        self.form = Form(self.space.dofs, self.space.dofs, terms)
+    @functools.cached_property
+    def max_step(self) -> float:
+        """A bound on the explicit scheme's step."""
+        geometry = self.space.geometry
+        rates = AtPoints(crossing_rate(geometry, self._u), geometry, self._rule.degree)
+        return stable_step(self.space, largest(geometry.comm, rates()))
+
+    def _within_cells(self) -> ufl.Form:
+        (B, C), u, w, n = self.space.arguments, self._u, self.on_facets, self.walls.n
+        integrand = -inner(cross(u, B), curl(C))
+        if not self._constrained:  # Without u div B the free scheme is ill-posed.
+            integrand += dot(u, C) * div(B)
+        form = integrand * measure("dx", self.space.V.mesh, self._rule.degree)
+        if anywhere(self.space.comm, len(self.walls.cells)):
+            entering = ufl.min_value(dot(w, n), 0) * self._tangential * dot(B, n) * n
+            flux = ufl.max_value(dot(w, n), 0) * B + entering - dot(B, n) * w
+            form += (1 - self._electric + self._leaving) * dot(flux, C) * self.walls.ds
+        return form
+
+    @functools.cached_property
+    def form(self) -> Operator:
+        """The bilinear form."""
+        (B, C), w, n = self.space.arguments, self.on_facets("+"), self.walls.n("+")
+        upwind = ufl.max_value(dot(w, n), 0) * B("+") + ufl.min_value(dot(w, n), 0) * B("-")
+        flux = upwind - dot(B("+"), n) * w
+        return self.space.operator(self._within_cells() + dot(flux, jump(C)) * self._dS)
+
+    @functools.cached_property
+    def _downwind_form(self) -> Operator:
+        """The same without the tangential field that enters from upwind."""
+        (B, C), w, n = self.space.arguments, self.on_facets, self.walls.n
+        own: Any = dot(
+            dot(w, n) * B - ufl.min_value(dot(w, n), 0) * tangential(B, n) - dot(B, n) * w, C
+        )
+        return self.space.operator(self._within_cells() + (own("+") + own("-")) * self._dS)
 
     def hybridised(self) -> Hybridised:
         """The form with the upwind tangential field at each facet point as an unknown of its own.
@@ -145,13 +157,11 @@ class Advection:
         Eliminating those gives the form back. But cells now meet only through unknowns on their
         facets, so a factorisation has thin separators and a fraction of the fill.
         """
-        assert self.form is not None
-        dofs, skeleton, upwind = self.space.dofs, self._skeleton, self._upwind
+        dofs, skeleton = self.space.dofs, self._skeleton
         normal, cells = skeleton.normal[skeleton.owned], np.arange(dofs.num_cells)
-        own_part = (upwind * normal)[:, :, None] * normal[:, None]
-        within = Form(
-            dofs, dofs, [*self.form.terms[1:], Term(self._traces, own_part, self._traces)]
-        )
+        upwind = np.minimum(arrays.dot(self.on_facets.values[skeleton.owned], normal), 0)
+        upwind *= skeleton.measure[skeleton.owned] * ~skeleton.exterior
+        sample = self.space.values(skeleton)
 
         # The cell downwind of a point owns its unknowns, and chooses the tangents.
         tangents = _tangents(normal)
@@ -162,7 +172,7 @@ class Advection:
         other_point = skeleton.other_point.reshape(len(cells), -1)[cell, point]
 
         def traces(cell_of: np.ndarray, at: np.ndarray, scale: np.ndarray) -> sparray:
-            values = self._traces.functions(cell_of, at[:, None])[:, 0]
+            values = sample.functions(cell_of, at[:, None])[:, 0]
             values = scale[:, None, None] * tangents[cell, :, :, point] @ values
             columns = cell_of[:, None, None] * dofs.width + np.arange(dofs.width)
             positions = np.broadcast_arrays(rows[cell, point][..., None], columns)
@@ -174,19 +184,21 @@ class Advection:
         used = np.zeros(rows.size, dtype=bool)
         used[rows[cell, point]] = True
         return Hybridised(
-            within.assemble(),
+            local_matrix(self._downwind_form),
             traces(cell, point, weights).T,
             traces(other, other_point, np.ones(len(cell))),
             used,
         )
 
+    @functools.cached_property
+    def _boundary_data(self) -> Operator:
+        walls, C, n = self.walls, self.space.arguments[1], self.walls.n
+        given = walls.B - self._tangential * dot(walls.B, n) * n
+        flux = ufl.min_value(dot(self.on_facets, n), 0) * given
+        return self.space.operator(
+            dot(flux + (1 - self._leaving) * cross(n, walls.E), C) * walls.ds
+        )
+
     def load(self) -> np.ndarray | float:
         """What the boundary data add to the form."""
-        walls, n = self.walls, self.walls.rule.normal
-        result: np.ndarray | float = 0.0
-        if walls.B is not None and self.form is not None:
-            given = walls.B - walls.at_points(walls.tangential) * dot(walls.B, n) * n
-            result = walls.load(self._entering * given)
-        if walls.E is not None:
-            result = result + walls.electric_flux(walls.E * ~self._leaving)
-        return result
+        return self._boundary_data() if self.walls.gives_B or self.walls.gives_E else 0.0

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx.mesh import MeshTags
 
 from ..meshes.facet_rule import FacetRule
 from ..meshes.facets import Facets
-from ..meshes.geometry import cross
 from ..meshes.tags import same_setting
 from ..operators.coefficients import Coefficient, Tracked
 from ..operators.hdiv_space import HdivSpace
+from ..operators.terms import PointValues, measure
 from ..parallel import anywhere
 
 
@@ -85,8 +86,9 @@ class Walls:
         conducting: Where it is zero.
         inflow: Where all of B is given for entering fluid.
         degree: That of `rule`, which the rules on interior facets share.
-        B: The given B at the points of `rule`, or None.
-        E: The given E there, or None.
+        ds: The measure with that rule.
+        B: The given B, for forms. It is zero where there is none, and `gives_B` if there is any.
+        E: The given E, likewise.
     """
 
     def __init__(self, space: HdivSpace, given: Any, tags: MeshTags | None, degree: int):
@@ -106,7 +108,8 @@ class Walls:
             degree = max(degree, 2 * space.degree + 2)  # E has one degree more than B.
         self.degree = geometry.raised(degree)
         self.rule = FacetRule(geometry, self.degree, self.cells)
-        self.dofs, self.trace = space.dofs.select(self.cells), space.values(self.rule)
+        self.n, self.ds = ufl.FacetNormal(geometry.mesh), measure("ds", geometry.mesh, self.degree)
+        self._mesh = geometry.mesh
 
         self._data: dict[str, list[Tracked]] = {"B": [], "E": []}
         for condition, mask in self.conditions:
@@ -117,8 +120,8 @@ class Walls:
                         getattr(condition, symbol), name, size, geometry, self.rule.points
                     )
                     self._data[symbol].append(Tracked(data, self.cells, self.at_points(mask)[:, 0]))
-        self.B: np.ndarray | None = None
-        self.E: np.ndarray | None = None
+        self.B, self.E = self.data(geometry.dim), self.data(2 * geometry.dim - 3)
+        self.gives_B, self.gives_E = (bool(self._data[symbol]) for symbol in "BE")
 
     def _mask(self, facets: Facets, kind: type) -> np.ndarray:
         masks = [mask for condition, mask in self.conditions if isinstance(condition, kind)]
@@ -127,17 +130,17 @@ class Walls:
     def at_points(self, mask: np.ndarray) -> np.ndarray:
         return self.rule.at_points(mask[self.cells])
 
+    def data(self, components: int = 1) -> PointValues:
+        """A new coefficient for `ds`."""
+        return PointValues(self._mesh, components, self.cells)
+
+    def indicator(self, mask: np.ndarray) -> PointValues:
+        """One that is 1 on the facets in `mask[cell, facet]`."""
+        return self.data().set(self.at_points(mask))
+
     def update(self, t: float) -> None:
         for symbol, parts in self._data.items():
             for part in parts:
                 part.update(t)
             if parts:
-                setattr(self, symbol, sum(part.values for part in parts))
-
-    def load(self, values: np.ndarray) -> np.ndarray:
-        """The boundary integral of `values` against the H(div) functions."""
-        return self.dofs.scatter(self.trace.test(values * self.rule.measure))
-
-    def electric_flux(self, E: np.ndarray) -> np.ndarray:
-        """The boundary integral of n x E against them."""
-        return self.load(cross(self.rule.normal, E))
+                getattr(self, symbol).set(sum(part.values for part in parts))

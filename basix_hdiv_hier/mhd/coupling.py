@@ -9,16 +9,22 @@ with its first two arguments, together they conserve energy and cross helicity u
 quadrature. A penalty on the jumps of u and B then dissipates what the mesh cannot resolve.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import avg, curl, dot, inner, jump
 
 from ..fields.solenoidal import HarmonicFields
-from ..meshes.facet_rule import SkeletonRule
-from ..meshes.geometry import cross, dot
-from ..operators.forms import chunks
+from ..operators.at_points import AtPoints
 from ..operators.hdiv_space import HdivSpace
-from ..parallel import largest
-from .advection import crossing_rate, stable_step
+from ..operators.operator import Operator
+from ..operators.terms import Known, PointValues, cross, measure
+from ..parallel import anywhere, largest
 from .boundaries import Walls
+from .courant import crossing_rate, stable_step
 
 
 class Coupling:
@@ -29,83 +35,99 @@ class Coupling:
         magnetic: The space of B.
         walls: The magnetic boundary.
         degree: The quadrature degree.
+        mean: The uniform field that is added to B.
     """
 
-    def __init__(self, velocity: HdivSpace, magnetic: HdivSpace, walls: Walls, degree: int):
-        geometry = velocity.geometry
-        self._spaces, self._walls = (velocity, magnetic), walls
-        self.rule, self._skeleton = geometry.rule(degree), SkeletonRule(geometry, walls.degree)
-        self.values = [space.values(self.rule) for space in self._spaces]
-        self._curls = [space.curls(self.rule) for space in self._spaces]
-        self._traces = [space.values(self._skeleton) for space in self._spaces]
-        self._interior_measure = (
-            self._skeleton.measure[self._skeleton.owned] * ~self._skeleton.exterior
+    def __init__(
+        self,
+        velocity: HdivSpace,
+        magnetic: HdivSpace,
+        walls: Walls,
+        degree: int,
+        mean: fem.Constant,
+    ):
+        self._spaces, self._walls, geometry = (velocity, magnetic), walls, velocity.geometry
+        _ = geometry.facets.neighbours  # Refuses a mesh without ghost cells now.
+        self.degree = geometry.raised(degree)
+        self._dx = measure("dx", geometry.mesh, self.degree)
+        self._u, self._B, self._mean = Known(velocity.V), Known(magnetic.V), mean
+        self._sliding = PointValues(geometry.mesh, 1, walls.cells)
+        self._terms = functools.cache(self._build)
+
+    @functools.cached_property
+    def _carrying(self) -> Known:
+        """B without the fields of trapped flux. Like the mean field, those carry no current."""
+        return Known(self._spaces[1].V)
+
+    def _build(self, trapped: bool, sliding: bool) -> list[Operator]:
+        u, H, B = self._u, self._B + self._mean, self._carrying if trapped else self._B
+        v, C = (space.arguments[1] for space in self._spaces)
+        walls, dx, n = self._walls, self._dx, self._walls.n
+        dS, un, Hn = (
+            measure("dS", u.function_space.mesh, walls.degree),
+            *(dot(avg(f), n("+")) for f in (u, H)),
         )
+        speed = ufl.sqrt(un**2 + Hn**2)
 
-    def __call__(
-        self, xs: list[np.ndarray], mean: np.ndarray, sliding: np.ndarray, harmonic: HarmonicFields
-    ) -> list[np.ndarray]:
-        """The functionals in the momentum and induction equations.
+        def carried(w: Any, wn: Any, f: Any) -> Any:
+            """The facet part of c(v, w; f)."""
+            return (dot(avg(w), jump(f)) * dot(avg(v), n("+")) - wn * dot(avg(v), jump(f))) * dS
 
-        Args:
-            xs: The coefficients of u and B.
-            mean: The uniform field added to B, `[direction, 1]`.
-            sliding: `[cell, facet]`, the free-slip walls with given tangential B.
-            harmonic: The fields of trapped flux. Like the mean field, they carry no current.
-        """
-        skeleton, walls = self._skeleton, self._walls
-        local = [space.dofs.ghosted.gather(x) for space, x in zip(self._spaces, xs)]
-        traces = [sample.everywhere(c) for sample, c in zip(self._traces, local)]
-        carrying, carrying_traces = local, traces
+        inertia = -dot(cross(u, curl(u)), v) * dx + carried(u, un, u)
+        lorentz = -dot(cross(H, curl(B)), v) * dx + carried(H, Hn, B)
+        induction = -inner(cross(u, H), curl(C)) * dx + dot(un * avg(H) - Hn * avg(u), jump(C)) * dS
+        momentum = inertia - lorentz + speed / 2 * dot(jump(u), jump(v)) * dS
+        induction += speed / 2 * dot(jump(B), jump(C)) * dS
+        if sliding:
+            crossing = self._sliding * dot(H, n)
+            momentum += crossing * dot(B - walls.B, v) * walls.ds
+            induction -= crossing * dot(u, C) * walls.ds
+        if walls.gives_E:
+            induction += dot(cross(n, walls.E), C) * walls.ds
+        return [space.operator(form) for space, form in zip(self._spaces, (momentum, induction))]
+
+    def _take(self, xs: list[np.ndarray]) -> None:
+        for known, space, x in zip((self._u, self._B), self._spaces, xs):
+            known.x.array[:] = space.dofs.halo.extend(x)
+
+    def slide(self, facets: np.ndarray) -> None:
+        """Set `[cell, facet]`, the free-slip walls with given tangential B."""
+        self._slides = anywhere(self._spaces[0].comm, facets.any())
+        if self._slides:
+            self._sliding.set(self._walls.at_points(facets))
+
+    def __call__(self, xs: list[np.ndarray], harmonic: HarmonicFields) -> list[np.ndarray]:
+        """The functionals in the momentum and induction equations, for u and B."""
+        self._take(xs)
         if harmonic.count:
-            carrying = [local[0], self._spaces[1].dofs.ghosted.gather(harmonic.removed_from(xs[1]))]
-            carrying_traces = [traces[0], self._traces[1].everywhere(carrying[1])]
-        results = [np.empty(space.dofs.dofmap.shape) for space in self._spaces]
-        for cells in chunks(len(results[0]), self._curls[0].size):
-            u, B = (sample(c[cells], cells) for sample, c in zip(self.values, local))
-            w, j = (sample(c[cells], cells) for sample, c in zip(self._curls, carrying))
-            B, dx = B + mean, self.rule.measure[cells]
-            results[0][cells] = self.values[0].test((cross(B, j) - cross(u, w)) * dx, cells)
-            results[1][cells] = self._curls[1].test(cross(B, u) * dx, cells)
-
-            n, ds = skeleton.normal[cells], self._interior_measure[cells]
-            du, dB = ((trace[cells] - skeleton.across(trace, cells)) / 2 for trace in traces)
-            u, B = traces[0][cells] - du, traces[1][cells] - dB + mean
-            if harmonic.count:
-                dB = (carrying_traces[1][cells] - skeleton.across(carrying_traces[1], cells)) / 2
-            un, Bn = dot(u, n), dot(B, n)
-            speed = np.sqrt(un**2 + Bn**2)
-            force = (speed - un) * du + Bn * dB + (dot(u, du) - dot(B, dB)) * n
-            results[0][cells] += self._traces[0].test(force * ds, cells)
-            results[1][cells] += self._traces[1].test((un * B - Bn * u + speed * dB) * ds, cells)
-
-        if sliding.any():
-            outer = walls.cells
-            u, B = traces[0][outer], traces[1][outer]
-            weight = (
-                dot(B + mean, walls.rule.normal) * walls.rule.measure * walls.at_points(sliding)
+            self._carrying.x.array[:] = self._spaces[1].dofs.halo.extend(
+                harmonic.removed_from(xs[1])
             )
-            excess = carrying_traces[1][outer] - (0 if walls.B is None else walls.B)
-            results[0][outer] += self._traces[0].test(weight * excess, outer)
-            results[1][outer] -= self._traces[1].test(weight * u, outer)
-        momentum, induction = (
-            space.dofs.owned.scatter(r) for space, r in zip(self._spaces, results)
-        )
-        if walls.E is not None:
-            induction += walls.electric_flux(walls.E)
-        return [momentum, harmonic.blind(induction)]
+        momentum, induction = self._terms(harmonic.count > 0, self._slides)
+        return [momentum(), harmonic.blind(induction())]
 
-    def sample(self, xs: list[np.ndarray]) -> list[np.ndarray]:
-        """u and B at the points of `rule`."""
-        return [
-            v.everywhere(s.dofs.owned.gather(x)) for v, s, x in zip(self.values, self._spaces, xs)
-        ]
+    @functools.cached_property
+    def _product(self) -> Operator:
+        velocity = self._spaces[0]
+        return velocity.operator(dot(self._B, velocity.arguments[1]) * self._dx)
 
-    def max_step(self, xs: list[np.ndarray], mean: np.ndarray) -> float:
-        """The explicit step limit for the Alfven waves, which travel at u + B and u - B."""
-        u, B = self.sample(xs)
-        rate = max(
-            largest(self.rule.geometry.comm, crossing_rate(self.rule, u + s * (B + mean)))
-            for s in (1, -1)
-        )
+    def cross_helicity(self, xs: list[np.ndarray]) -> float:
+        self._take(xs)
+        return self._spaces[0].comm.allreduce(float(xs[0] @ self._product()))
+
+    def kinetic_density(self, xs: list[np.ndarray]) -> np.ndarray:
+        """|u|^2 / 2 at the points of the rule of `degree`."""
+        self._take(xs)
+        return AtPoints(dot(self._u, self._u) / 2, self._spaces[0].geometry, self.degree)()
+
+    @functools.cached_property
+    def _rates(self) -> AtPoints:
+        geometry, H = self._spaces[0].geometry, self._B + self._mean
+        rates = (crossing_rate(geometry, self._u + sign * H) for sign in (1, -1))
+        return AtPoints(ufl.max_value(*rates), geometry, self.degree)
+
+    def max_step(self, xs: list[np.ndarray]) -> float:
+        """A bound on the explicit step for the Alfven waves, which travel at u + H and u - H."""
+        self._take(xs)
+        rate = largest(self._spaces[0].comm, self._rates())
         return min(stable_step(space, rate) for space in self._spaces)

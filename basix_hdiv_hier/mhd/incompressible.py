@@ -1,7 +1,7 @@
 """Viscous, resistive, incompressible MHD in Alfven units."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..fields.cleaning import CleaningReport
 from ..fields.interpolation import check_quadrature_degree
 from ..fields.solenoidal import SolenoidalMass
 from ..fields.state import Field
-from ..meshes.geometry import dot
 from ..operators.checks import space_of
 from ..operators.coefficients import Coefficient
 from ..operators.hdiv_space import HdivSpace
@@ -21,7 +20,7 @@ from ..stepping.equation import Vectors
 from ..stepping.newton import Newton
 from .boundaries import Walls, by_facet
 from .coupling import Coupling
-from .magnetic import MagneticEquation
+from .magnetic_solves import MagneticEquation
 from .momentum import MomentumEquation
 from .pressure import pressure_from
 from .solver import MagneticSolver
@@ -107,7 +106,10 @@ class MHDSolver(MagneticSolver):
         self._magnetic = MagneticEquation(
             magnetic, self._walls, None, resistivity, source, cell_tags, options
         )
-        self._coupling = Coupling(velocity.space, magnetic.space, self._walls, self._degree)
+        self._mean = fem.Constant(geometry.mesh, np.zeros(geometry.dim))
+        self._coupling = Coupling(
+            velocity.space, magnetic.space, self._walls, self._degree, self._mean
+        )
         self._fields, self._equations = [velocity, magnetic], [self._momentum, self._magnetic]
         self._newton = Newton(self._equations)
         self.u, self.B = u, B
@@ -121,15 +123,27 @@ class MHDSolver(MagneticSolver):
     def _update(self, t: float) -> None:
         super()._update(t)
         with collective(self._magnetic.comm):
-            self._mean = self._mean_field.evaluate(np.zeros(1, dtype=int))[0, :, :1]
-        stuck = self._no_slip & (self._momentum.viscosity.form is not None)
+            self._mean.value[:] = self._mean_field.evaluate(np.zeros(1, dtype=int))[0, :, 0]
+        stuck = self._no_slip & self._momentum.viscosity.active
         self._sliding = (self._walls.tangential | self._walls.inflow) & ~stuck
+        self._coupling.slide(self._sliding)
 
     def _transport(self, xs: Vectors) -> Vectors:
-        return self._coupling(xs, self._mean, self._sliding, self._magnetic.harmonic)
+        return self._coupling(xs, self._magnetic.harmonic)
+
+    def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
+        spaces, base = [field.space for field in self._fields], self._transport(xs)
+        squares = sum(total(self._comm, x @ space.mass(x)) for space, x in zip(spaces, xs))
+        h = 1e-6 * (squares + (self._mean.value**2).sum() * spaces[0].geometry.volume) ** 0.5
+
+        def jacobian(vs: Vectors) -> Vectors:
+            moved = self._transport([x + h * v for x, v in zip(xs, vs)])
+            return [(a - b) / h for a, b in zip(moved, base)]
+
+        return jacobian
 
     def _max_step(self, xs: Vectors) -> float:
-        return self._coupling.max_step(xs, self._mean)
+        return self._coupling.max_step(xs)
 
     def _solve_equations(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         if self._magnetic.implicit:
@@ -140,13 +154,13 @@ class MHDSolver(MagneticSolver):
         """Those of `InductionSolver`, the same for u, and the integral of u.B."""
         values, comm = super().diagnostics(), self._magnetic.comm
         energy, worst, relative = self._fields[0].measure()
-        xs, viscous = [field.x for field in self._fields], self._momentum.viscosity.form
+        xs, viscous = [field.x for field in self._fields], self._momentum.viscosity
         return values | {
             "kinetic_energy": energy,
-            "viscous_loss": total(comm, xs[0] @ viscous(xs[0])) if viscous else 0.0,
-            "cross_helicity": total(
-                comm, self._coupling.rule.integrate(dot(*self._coupling.sample(xs)))
-            ),
+            "viscous_loss": total(comm, xs[0] @ viscous.form(0.0, 1.0)(xs[0]))
+            if viscous.active
+            else 0.0,
+            "cross_helicity": self._coupling.cross_helicity(xs),
             "max_cell_div_u": worst,
             "relative_div_u": relative,
         }
@@ -156,7 +170,7 @@ class MHDSolver(MagneticSolver):
         """The momentum equation on the space with divergence bubbles, and the solenoidal mass."""
         velocity, magnetic = (field.space for field in self._fields)
         whole = velocity.companion(solenoidal=False)
-        coupling = Coupling(whole, magnetic, self._walls, self._degree)
+        coupling = Coupling(whole, magnetic, self._walls, self._degree, self._mean)
         return (
             whole,
             self._momentum_on(whole),
@@ -177,15 +191,11 @@ class MHDSolver(MagneticSolver):
 
         momentum.update(self._t)
         xs = [lift(velocity.x), magnetic.x]
-        residual = (
-            coupling(xs, self._mean, self._sliding, self._magnetic.harmonic)[0]
-            - momentum.force.load
-        )
-        if momentum.viscosity.form:
-            residual += momentum.viscosity.form(xs[0])
+        coupling.slide(self._sliding)
+        residual = coupling(xs, self._magnetic.harmonic)[0] - momentum.force.load
+        if momentum.viscosity.active:
+            residual += momentum.viscosity.form(0.0, 1.0)(xs[0])
         load = velocity.space.dofs.owned.scatter(whole.dofs.split(residual) @ embedding.T)
         residual -= whole.mass(lift(mass(load)))
-        u = coupling.sample(xs)[0]
-        return pressure_from(
-            whole, velocity.cleaning.balance, residual, coupling.rule, dot(u, u) / 2
-        )
+        rule, kinetic = whole.geometry.rule(self._degree), coupling.kinetic_density(xs)
+        return pressure_from(whole, velocity.cleaning.balance, residual, rule, kinetic)

@@ -1,6 +1,6 @@
 """The induction equation with a given velocity."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dolfinx import fem
@@ -11,7 +11,7 @@ from ..fields.state import Field
 from ..stepping.equation import Vectors
 from .advection import Advection
 from .boundaries import Walls
-from .magnetic import MagneticEquation
+from .magnetic_solves import MagneticEquation
 from .solver import MagneticSolver
 from .velocity import Velocity
 
@@ -36,8 +36,8 @@ class InductionSolver(MagneticSolver):
         cell_tags: The tags that `velocity` and `resistivity` refer to.
         scheme: "sdirk2", "sdirk3" or "sdirk4", implicit and of that order; or "explicit", of third
             order, in which only the resistive term is implicit.
-        cfl: The explicit scheme's step as a fraction of its limit. Above 1 it also raises the limit
-            that a given dt is held to.
+        cfl: The explicit scheme's step as a fraction of its limit. Above 1 it allows that multiple
+            of a cheaper and stricter bound, if that is longer.
         t: The initial time; by default the value of `time`, or zero.
         time: A `Constant` that the solver sets to the time of each stage.
         constrained: False turns div B = 0 off after the initial cleaning, for comparison.
@@ -81,9 +81,12 @@ class InductionSolver(MagneticSolver):
         self._start()
 
     def _transport(self, xs: Vectors) -> Vectors:
-        form = self._advection.form
-        terms = (form(xs[0]) if form else 0 * xs[0]) + self._advection.load()
+        advection = self._advection
+        terms = (advection.form(xs[0]) if advection.moves else 0 * xs[0]) + advection.load()
         return [self._magnetic.keeping_flux(terms)]
+
+    def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
+        return lambda vs: [self._advection.form(vs[0])]
 
     def _max_step(self, xs: Vectors) -> float:
         return self._advection.max_step

@@ -4,12 +4,16 @@ A large eta would magnify the errors in the current. So currents at the level of
 as none, and eta is measured against that of the poorest conductor that carries one.
 """
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
 
 from ..linalg.hierarchical import curl_inverse
 from ..linalg.krylov import Krylov
+from ..operators.operator import Operator
+from ..operators.terms import PointValues
 from ..parallel import largest, total
 from .resistivity import CAP, RANGE, Resistivity
 
@@ -21,13 +25,24 @@ class OhmicLoss:
 
     def __init__(self, resistivity: Resistivity):
         self._resistivity, self._comm = resistivity, resistivity.hdiv.comm
+        self._weight = PointValues(resistivity.hdiv.V.mesh)
         self._built: tuple[int, float] | None = None
+
+    @functools.cached_property
+    def _mass(self) -> Operator:
+        return self._resistivity.space.operator(self._resistivity.mass_form(self._weight))
+
+    @functools.cached_property
+    def _broken_mass(self) -> Operator:
+        resistivity = self._resistivity
+        dofs = [resistivity.space.dofs.broken()] * 2
+        return Operator(resistivity.mass_form(self._weight), resistivity.hdiv.geometry, dofs)
 
     def _current(self, x: np.ndarray, dt: float) -> np.ndarray:
         """The right-hand side, without what is only error."""
         resistivity = self._resistivity
         hdiv, space, eta = resistivity.hdiv, resistivity.space, resistivity.least
-        b = space.curl_transpose(hdiv.mass(x)) + resistivity.traces.load()
+        b = resistivity.current(x) + resistivity.traces.load()
         geometry, dofs = hdiv.geometry, space.dofs
         rms = hdiv.norm(hdiv.dofs.owned.gather(x)) / geometry.volume**0.5
         widths = geometry.volumes[:, None] ** (1 / geometry.dim)
@@ -61,9 +76,10 @@ class OhmicLoss:
         unit = self._unit(b)
         if self._built != (resistivity.revision, unit):
             with np.errstate(over="ignore"):
-                self._mass = resistivity.mass(np.clip(resistivity.values / unit, 1 / RANGE, RANGE))
-            exact = space.components == 1
-            self._inverse = curl_inverse(space, self._mass, resistivity.free, exact, {})
+                weight = 1 / np.clip(resistivity.values / unit, 1 / RANGE, RANGE)
+            self._weight.set(weight)
+            bounds = np.stack([weight.min(axis=(1, 2)), weight.max(axis=(1, 2))], axis=1)
+            self._inverse = curl_inverse(space, self._mass, resistivity.free, False, {}, bounds)
             self._krylov = Krylov(
                 self._comm, len(b), "The solve for the current", _OPTIONS, definite=True
             )
@@ -73,7 +89,11 @@ class OhmicLoss:
         if size == 0:
             return 0.0
         known = known / size
-        b = b * (unit / size) - space.dofs.owned.scatter(self._mass.on_cells(known))
+        b = b * (unit / size) - space.dofs.owned.scatter(self._broken_mass(known.ravel()))
         e = self._krylov.solve(self._mass, self._inverse, b * resistivity.free)
         whole = known + space.dofs.owned.gather(e)
-        return total(self._comm, whole * self._mass.on_cells(whole)) * (size / unit) * size
+        return (
+            total(self._comm, whole.ravel() * self._broken_mass(whole.ravel()))
+            * (size / unit)
+            * size
+        )

@@ -17,18 +17,18 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from dolfinx.mesh import MeshTags
+from ufl import curl, dot, inner
 
 from ..linalg.hierarchical import curl_inverse
 from ..linalg.krylov import Operator
-from ..linalg.nearly_singular import NearlySingularCurl
 from ..linalg.options import Options
 from ..meshes.halo import Halo
-from ..operators.coefficients import Material
 from ..operators.curl_space import CurlSpace
-from ..operators.forms import Form, Sample, Term
 from ..operators.hdiv_space import HdivSpace
+from ..operators.materials import Material
+from ..operators.operator import Operator as Form
+from ..operators.terms import PointValues, measure
 from ..parallel import anywhere, largest, total
 from .boundaries import Walls
 from .wall_fields import WallTraces
@@ -47,17 +47,13 @@ class Stage(NamedTuple):
     """The resistivity in a stage.
 
     Attributes:
-        mass: The form (a / eta, F) / gamma.
-        proxy: The same for the preconditioner, with a lower cap.
-        conductivity: Its largest 1 / (gamma eta) in each cell.
+        conductivity: The least and the largest 1 / (gamma eta) of the proxy in each cell.
         condition: Its largest D k^4 where there are fields with no curl to determine.
         unit: What each unknown of a is measured in. It is large in poor conductors, so that the
             rounding in the gradients there does not count as an error.
         capped: gamma eta where `CAP` holds it, and elsewhere infinity; None if that is nowhere.
     """
 
-    mass: Form
-    proxy: Form
     conductivity: np.ndarray
     condition: float
     unit: np.ndarray
@@ -79,6 +75,8 @@ class Resistivity:
         ideal: `[cell, facet]`, the facets of the cells where that is zero.
         free: A mask of the unknowns of e that are neither on those nor on a wall with given E.
         resistive_wall: A mask of those that are on such a wall, away from ideal cells.
+        weight: 1 / (gamma eta) of the last stage, for forms.
+        proxy: The same for the preconditioner, with a lower cap.
     """
 
     def __init__(self, space: HdivSpace, value: Any, walls: Walls, cell_tags: MeshTags | None):
@@ -88,6 +86,8 @@ class Resistivity:
             value, "resistivity", space.geometry, self.rule.points, self.rule.owned, cell_tags
         )
         self.revision, self.active = 0, False
+        self.weight, self.proxy = PointValues(space.V.mesh), PointValues(space.V.mesh)
+        self._dx = measure("dx", space.V.mesh, self.rule.degree)
         self._stage: tuple[float, Stage] | None = None
 
     @functools.cached_property
@@ -139,17 +139,37 @@ class Resistivity:
         near = same and ((least / 100 <= self.least) & (self.least / 100 <= least)).all()
         return anywhere(self.hdiv.comm, not near)
 
-    def mass(self, eta: np.ndarray) -> Form:
-        """(e / eta, F) for positive values of eta."""
-        values, weight = self._values, self.rule.measure / eta
-        term = Term(values, weight[:, None], values).folded()
-        return Form(self.space.dofs, self.space.dofs, [term])
+    def mass_form(self, weight: PointValues) -> Any:
+        """(weight e, F)."""
+        return weight * inner(*self.space.arguments) * self._dx
 
     @functools.cached_property
-    def _values(self) -> Sample:
-        return self.space.values(self.rule)
+    def mass(self) -> Form:
+        """(a / eta, F) / gamma."""
+        return self.space.operator(self.mass_form(self.weight))
+
+    @functools.cached_property
+    def diffusion(self) -> Form:
+        """(curl a, C)."""
+        a, C = self.space.arguments[0], self.hdiv.arguments[1]
+        return self.space.operator(dot(curl(a), C) * self.hdiv.dx)
+
+    @functools.cached_property
+    def current(self) -> Form:
+        """(B, curl F)."""
+        B, F = self.hdiv.arguments[0], self.space.arguments[1]
+        return self.space.operator(dot(B, curl(F)) * self.hdiv.dx)
+
+    @functools.cached_property
+    def stiffness(self) -> Form:
+        """(a / eta, F) / gamma + (curl a, curl F), with the proxy."""
+        a, F = self.space.arguments
+        return self.space.operator(
+            self.mass_form(self.proxy) + dot(curl(a), curl(F)) * self.hdiv.dx
+        )
 
     def stage(self, gamma: float) -> Stage:
+        """Set `weight` and `proxy`, and so the forms, for a stage."""
         if self._stage is None or self._stage[0] != gamma:
             self._stage = gamma, self._bounded(gamma)
         return self._stage[1]
@@ -170,11 +190,10 @@ class Resistivity:
         over, lowered = singular & (spread > CAP * squares), singular & (spread > limit)
         spread, proxy = np.where(over, CAP * squares, spread), np.where(lowered, limit, spread)
         numbers = np.where(singular, proxy / squares, 1 / RANGE).min(axis=2)
-        mass = self.mass(spread)
+        self.weight.set(1 / spread)
+        self.proxy.set(1 / proxy)
         return Stage(
-            mass,
-            self.mass(proxy) if anywhere(dofs.comm, lowered.any()) else mass,
-            1 / proxy.min(axis=(1, 2)),
+            1 / np.stack([proxy.max(axis=(1, 2)), proxy.min(axis=(1, 2))], axis=1),
             largest(dofs.comm, numbers) * self.space.degree**4,
             np.maximum(1e-2 / dofs.halo.sum_at(dofs.dofmap, 1 / numbers)[: dofs.size], 1),
             np.where(over, spread, np.inf) if anywhere(dofs.comm, over.any()) else None,
@@ -187,36 +206,23 @@ class Resistivity:
             return
         field_norm = max(self.hdiv.norm(self.hdiv.dofs.owned.gather(x)) for x in fields)
         current = (
-            self._values.everywhere(self.space.dofs.owned.gather(a * stage.unit)) / stage.capped
+            self.space.values(self.rule).everywhere(self.space.dofs.owned.gather(a * stage.unit))
+            / stage.capped
         )
         made = total(geometry.comm, self.rule.integrate(current**2)) ** 0.5
         made *= geometry.volume ** (1 / geometry.dim)
         # A given B that has no current still shows a little of one under quadrature.
-        if made > (1e-6 if self._walls.B is None else 1e-3) * field_norm:
+        if made > (1e-6 if not self._walls.gives_B else 1e-3) * field_norm:
             raise ValueError(
                 "A current is forced through cells whose resistivity makes them insulators: "
                 f"eta dt / h^2 is above {CAP:g} there. Give B on the boundary no current into "
                 "them, or lower the resistivity or dt."
             )
 
-    def _curl_term(self, test_curls: bool) -> Term:
-        rule = self.hdiv.rule
-        curls = self.space.curls(rule)
-        return Term(
-            curls if test_curls else self.hdiv.values(rule), rule.measure[:, None], curls
-        ).folded()
-
-    def stiffness(self, gamma: float) -> Form:
-        """(e / eta, F) / gamma + (curl e, curl F)."""
-        terms = [*self.stage(gamma).proxy.terms, self._curl_term(True)]
-        return Form(self.space.dofs, self.space.dofs, terms)
-
-    def inverse(self, stiffness: Form, gamma: float, exact: bool, options: Options) -> Operator:
-        """The inverse of that form, or BDDC's."""
-        stage, arguments = self.stage(gamma), (self.space, stiffness, self.free, exact, options)
-        if self.space.components == 3 and stage.condition > 1e3:
-            return NearlySingularCurl(*arguments, stage.conductivity)
-        return curl_inverse(*arguments)
+    def inverse(self, gamma: float, exact: bool, options: Options) -> Operator:
+        """The inverse of `stiffness`, or BDDC's."""
+        conductivity = self.stage(gamma).conductivity
+        return curl_inverse(self.space, self.stiffness, self.free, exact, options, conductivity)
 
     def in_units(self, inverse: Operator, gamma: float) -> Operator:
         """The inverse of a stage, with its a in the units of the time when it is called."""
@@ -227,7 +233,3 @@ class Resistivity:
             return z
 
         return scaled if self.active else inverse
-
-    def coupling(self) -> scipy.sparse.csr_array:
-        """The assembled (curl e, C)."""
-        return Form(self.hdiv.dofs, self.space.dofs, [self._curl_term(False)]).assemble()

@@ -17,36 +17,27 @@ resistive cells. Without it, modes at the interface grow at a large magnetic Rey
 """
 
 import functools
+from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+from ufl import avg, curl, dot, inner, jump
 
 from ..elements.reference import cross_tensor
 from ..meshes.geometry import Points
 from ..meshes.halo import Halo
+from ..operators.assembly import local_matrix
 from ..operators.dofs import CellDofs
-from ..operators.forms import Form, Sample, Term, chunks, compose
+from ..operators.operator import Operator
+from ..operators.samples import chunks, compose
+from ..operators.terms import PointValues, cross, measure
 from ..parallel import largest
 from .boundaries import Walls
 from .resistivity import Resistivity
 from .velocity import Velocity
-
-
-def _blocks(
-    matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
-    """A sparse matrix with dense blocks at some pairs of cells."""
-    _, height, width = matrices.shape
-    i = rows[:, None, None] * height + np.arange(height)[:, None]
-    j = columns[:, None, None] * width + np.arange(width)
-    keep = matrices != 0
-    positions = [np.broadcast_to(index, keep.shape)[keep] for index in (i, j)]
-    return scipy.sparse.csr_array(
-        (matrices[keep], positions), (shape[0] * height, shape[1] * width)
-    )
 
 
 class RelativeVelocity:
@@ -110,14 +101,16 @@ class Sliding:
         emf = np.einsum("rab,caq->crbq", cross_tensor(geometry.dim), w)
         if space.components == 3:
             emf = compose(where.jacobian.transpose(0, 2, 1, 3), emf)
-        table = self._hdiv.values(where).mapped(emf)
-        functionals = Sample(weights.transpose(1, 2, 0), None, where.weights)
-        index = np.arange(len(self._cells))
+        values = self._hdiv.values(where).mapped(emf)
+        functionals = weights.transpose(0, 2, 1).reshape(len(weights), -1)
         #: `[cell, function of H(curl), function of H(div)]`
-        self._lifts = np.zeros((0, space.dofs.width, self._hdiv.dofs.width))
-        if len(index):
-            self._lifts = Term(functionals, np.ones((len(index), 1, 1, 1)), table).matrices(index)
-        self._curl = self._curl_matrix(np.linalg.norm(relative, axis=1).max(axis=1))
+        self._lifts = np.zeros((len(self._cells), space.dofs.width, self._hdiv.dofs.width))
+        every = np.arange(len(where.points))[None]
+        for run in chunks(len(self._cells), values.size * self._hdiv.dofs.width // 8 + 1):
+            table = values.functions(np.arange(run.start, run.stop), every)
+            self._lifts[run] = functionals @ table.reshape(len(table), -1, table.shape[-1])
+        self._near = relative.any(axis=(1, 2))
+        self._terms(np.linalg.norm(relative, axis=1).max(axis=1))
 
     def lift(self, coefficients: np.ndarray) -> np.ndarray:
         """L(B). Both are reference coefficients on the owned and ghost cells."""
@@ -125,61 +118,55 @@ class Sliding:
         result[self._cells] = np.einsum("cij,cj->ci", self._lifts, coefficients[self._cells])
         return result
 
-    @functools.cached_property
-    def _samples(self) -> tuple[Sample, ...]:
-        hdiv, space = self._hdiv, self._resistivity.space
-        rule, skeleton = self._velocity.rule, self._velocity.skeleton
-        return hdiv.curls(rule), space.values(rule), hdiv.values(skeleton), space.values(skeleton)
+    def _lifted(self, form: Any) -> Operator:
+        """A form whose trial function is L, on the cells and facets where that is not zero."""
+        space = self._resistivity.space
+        own = form.arguments()[0].ufl_function_space() is space.V
+        dofs = (space if own else self._hdiv).dofs, space.dofs.broken(ghosts=True)
+        return Operator(form, self._hdiv.geometry, dofs).near(self._near)
 
-    def _terms(self, speeds: np.ndarray) -> tuple[list[Term], list[Term]]:
-        """The terms in the equation of B that act on L, and those that act on B."""
-        curl_C, L, C, L_trace = self._samples
-        skeleton, facets = self._velocity.skeleton, self._hdiv.geometry.facets
-        n, ds = skeleton.normal[skeleton.owned], skeleton.measure[skeleton.owned]
-        flux = np.einsum("rab,cbq->carq", cross_tensor(n.shape[1]), n * ds)
-        a = self._resistivity.facet_shares()
-        s = a * (1 - a) * facets.both_sides(speeds[skeleton.owned, None])
-        s *= facets.both_sides(self._resistivity.ideal) == 0
-        own, other, s = (
-            skeleton.at_points(w)[:, None] for w in (a * ~self._walls.electric, 1 - a, s)
+    def _terms(self, speeds: np.ndarray) -> None:
+        """Assemble the terms in the equation of B."""
+        resistivity, walls, skeleton = self._resistivity, self._walls, self._velocity.skeleton
+        geometry, shares = self._hdiv.geometry, resistivity.facet_shares()
+        facets, mesh = geometry.facets, geometry.mesh
+        damping = shares * (1 - shares) * facets.both_sides(speeds[skeleton.owned, None])
+        damping *= facets.both_sides(resistivity.ideal) == 0
+        halo = Halo(mesh.topology.index_map(geometry.dim), shares.shape[1])
+        a, s = (
+            PointValues(mesh).set(
+                skeleton.at_points(halo.extend(w.ravel()).reshape(-1, w.shape[1]))
+            )
+            for w in (shares, damping)
         )
-        return [
-            Term(curl_C, self._velocity.rule.measure[:, None], L),
-            Term(C, own * flux, L_trace),
-            Term(C, other * flux, L_trace, skeleton),
-        ], [Term(C, s * ds[:, None], C), Term(C, -s * ds[:, None], C, skeleton)]
-
-    def _curl_matrix(self, speeds: np.ndarray) -> scipy.sparse.csr_array:
-        """Their sum, between reference coefficients."""
-        dofs, neighbours = self._hdiv.dofs, self._velocity.skeleton.other_cell.T
-        shape, slot = (dofs.num_cells, len(speeds)), np.full(len(speeds), -1)
-        slot[self._cells] = np.arange(len(self._cells))
-        matrix = scipy.sparse.csr_array((shape[0] * dofs.width, shape[1] * dofs.width))
-        for terms, lifted in zip(self._terms(speeds), (True, False)):
-            for term in terms:
-                sources = neighbours if term.across else [np.arange(dofs.num_cells)]
-                for facet, source in enumerate(sources):
-                    acts = slot[source] >= 0 if lifted else term.coefficient.any(axis=(1, 2, 3))
-                    if len(cells := np.flatnonzero(acts)):
-                        runs = chunks(len(cells), term.test.size * dofs.width // 8 + 1)
-                        parts = np.concatenate([term.matrices(cells[run], facet) for run in runs])
-                        parts = parts @ self._lifts[slot[source[cells]]] if lifted else parts
-                        matrix += _blocks(parts, cells, source[cells], shape)
-        return matrix
-
-    def curl(self, coefficients: np.ndarray) -> np.ndarray:
-        """The terms in the equation of B, from and to reference coefficients."""
-        return (self._curl @ coefficients.ravel()).reshape(-1, coefficients.shape[1])
-
-    def assemble(self, mass: Form) -> tuple[scipy.sparse.sparray, scipy.sparse.sparray]:
-        """The matrices of those terms, and of the form `mass` between F and L(B)."""
-        dofs = self._hdiv.dofs
-        cells = self._cells[self._cells < dofs.num_cells]
-        matrices = self._lifts[: len(cells)]
-        if len(cells):
-            matrices = mass.cell_matrices(cells) @ matrices
-        current = _blocks(matrices, cells, cells, (dofs.num_cells,) * 2)
-        return (
-            dofs.owned.matrix.T @ self._curl @ dofs.ghosted.matrix,
-            mass.test.owned.matrix.T @ current @ dofs.owned.matrix,
+        L, (B, C), n = resistivity.space.arguments[0], self._hdiv.arguments, walls.n
+        dx, dS = measure("dx", mesh, self._velocity.rule.degree), measure("dS", mesh, walls.degree)
+        lifted = inner(L, curl(C)) * dx + dot(cross(n("+"), 2 * avg(a * L)), jump(C)) * dS
+        lifted += walls.indicator(~walls.electric) * dot(cross(n, L), C) * walls.ds
+        upwinding = self._hdiv.operator(s("+") * dot(jump(B), jump(C)) * dS).near(self._near)
+        self._matrix = local_matrix(self._lifted(lifted)) @ self._lifting() + local_matrix(
+            upwinding
         )
+        self._current = self._lifted(resistivity.mass_form(resistivity.weight))
+
+    def _lifting(self) -> scipy.sparse.csr_array:
+        """L, from the local unknowns of B to the reference coefficients of all local cells."""
+        count, height, width = self._lifts.shape
+        starts = np.concatenate([[0], np.cumsum(self._near)])
+        shape = len(self._near) * height, count * width
+        blocks = scipy.sparse.bsr_array((self._lifts, np.arange(count), starts), shape)
+        return blocks.tocsr() @ self._hdiv.dofs.select(self._cells).matrix
+
+    def curl(self, x: np.ndarray) -> np.ndarray:
+        """The terms in the equation of B."""
+        halo = self._hdiv.dofs.halo
+        return halo.reduce(self._matrix @ halo.extend(x))
+
+    def current(self, lift: np.ndarray) -> np.ndarray:
+        """(L / eta, F) / gamma."""
+        return self._current(lift.ravel())
+
+    def assemble(self) -> tuple[scipy.sparse.sparray, scipy.sparse.sparray]:
+        """The matrices of both, the second with the preconditioner's eta."""
+        proxy = self._lifted(self._resistivity.mass_form(self._resistivity.proxy))
+        return self._matrix, local_matrix(proxy) @ self._lifting()

@@ -8,7 +8,7 @@ from dolfinx.mesh import MeshTags
 from ..fields.cleaning import CleaningReport
 from ..stepping.equation import Vectors
 from ..stepping.stepper import Stepper
-from .magnetic import MagneticEquation
+from .magnetic_solves import MagneticEquation
 
 
 class MagneticSolver(Stepper):

@@ -3,30 +3,34 @@
 from typing import Any
 
 import numpy as np
+from ufl import dot
 
+from ..elements import reference
 from ..operators.coefficients import Coefficient, Tracked
 from ..operators.hdiv_space import HdivSpace
+from ..operators.terms import PointValues, measure
 
 
 class Source:
     """The functional `load` of a vector coefficient, which is zero if that is None."""
 
     def __init__(self, space: HdivSpace, value: Any, name: str, degree: int):
-        self._space, self._revision = space, 0
         self.load: np.ndarray | float = 0.0
-        self._data = None
+        self._revision, self._data = 0, None
         if value is not None:
-            self.rule = space.geometry.rule(degree)
-            self._values = space.values(self.rule)
-            data = Coefficient(value, name, space.geometry.dim, space.geometry, self.rule.points)
-            self._data = Tracked(data, self.rule.cells)
+            geometry, degree = space.geometry, space.geometry.raised(degree)
+            points = reference.quadrature(geometry.cell, degree)[0]
+            data = Coefficient(value, name, geometry.dim, geometry, points)
+            self._data = Tracked(data, slice(geometry.num_cells))
+            self._f = f = PointValues(geometry.mesh, geometry.dim)
+            self._term = space.operator(
+                dot(f, space.arguments[1]) * measure("dx", geometry.mesh, degree)
+            )
 
     def update(self, t: float) -> None:
         if self._data is None:
             return
         self._data.update(t)
         if self._data.revision != self._revision:
-            self._revision = self._data.revision
-            self.load = self._space.dofs.owned.scatter(
-                self._values.test(self._data.values * self.rule.measure)
-            )
+            self._f.set(self._data.values)
+            self._revision, self.load = self._data.revision, self._term()

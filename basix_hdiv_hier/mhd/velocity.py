@@ -10,7 +10,7 @@ import ufl
 from ..elements import reference
 from ..meshes.facet_rule import SkeletonRule
 from ..meshes.geometry import Geometry
-from ..operators.coefficients import Piecewise
+from ..operators.materials import Piecewise
 from ..parallel import anywhere, largest
 
 #: How far inside a cell a limit is taken, as a part of the way to its centre.

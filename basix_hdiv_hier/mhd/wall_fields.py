@@ -4,18 +4,19 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+from ufl import dot, inner
 
 from ..elements.registration import fine_functionals
 from ..fields.interpolation import moments
 from ..linalg.assembled import AssembledSolver
-from ..linalg.krylov import Operator
 from ..linalg.options import direct
-from ..meshes.geometry import Points, cross
+from ..meshes.geometry import Points
+from ..operators import terms
+from ..operators.assembly import local_matrix
 from ..operators.coefficients import Coefficient, Tracked
 from ..operators.curl_space import CurlSpace
-from ..operators.forms import Term, block_matrix, multiply
 from ..operators.hdiv_space import HdivSpace
+from ..operators.operator import Operator
 from .boundaries import TangentialE, Walls
 
 
@@ -79,39 +80,49 @@ class WallTraces:
 
     def __init__(self, curl_space: CurlSpace, walls: Walls):
         self._space, self._walls = curl_space, walls
-        self._cells = curl_space.dofs.select(walls.cells)
-        self.sample = curl_space.values(walls.rule)
         self.fixed = curl_space.on_facets(walls.electric)
+        self._electric = walls.indicator(walls.electric)
+        self._motion = functools.cache(self._motional_term)
 
-    def trace(self, e: np.ndarray) -> np.ndarray:
-        """e at the walls' points, and zero off the walls with given E."""
-        return self.sample(self._cells.gather(e)) * self._walls.at_points(self._walls.electric)
+    @functools.cached_property
+    def flux(self) -> Operator:
+        """<n x e, C> on the walls with given E."""
+        walls, e, C = self._walls, self._space.arguments[0], self._space.hdiv.arguments[1]
+        return self._space.operator(self._electric * dot(terms.cross(walls.n, e), C) * walls.ds)
+
+    def _tested(self, value: Any) -> Any:
+        walls, F = self._walls, self._space.arguments[1]
+        return self._electric * inner(terms.tangential(value, walls.n), F) * walls.ds
+
+    @functools.cached_property
+    def _current(self) -> Operator:
+        walls, F = self._walls, self._space.arguments[1]
+        return self._space.operator(inner(terms.cross(walls.n, walls.B), F) * walls.ds)
 
     def load(self) -> np.ndarray:
         """<n x B_given, F>."""
-        walls = self._walls
-        if walls.B is None:
-            return np.zeros(self._space.dofs.size)
-        current = cross(walls.rule.normal, walls.B) * walls.rule.measure
-        return self._cells.scatter(self.sample.test(current))
+        return self._current() if self._walls.gives_B else np.zeros(self._space.dofs.size)
 
     @functools.cached_property
-    def _projection(self) -> tuple[np.ndarray, Operator]:
-        """The weight of the tangential L2 product on walls with given E, and its inverse matrix."""
-        walls, n = self._walls, self._walls.rule.normal
-        weight = (walls.rule.measure * walls.at_points(walls.electric))[:, None]
-        if self._space.components == 3:
-            weight = weight * (np.eye(3)[..., None] - n[:, :, None] * n[:, None])
-        dofs, index = self._space.dofs, np.arange(len(walls.cells))
-        matrix = scipy.sparse.csr_array((dofs.halo.size, dofs.halo.size))
-        if len(index):
-            blocks = Term(self.sample, weight, self.sample).matrices(index)
-            broken = block_matrix(blocks, index, index, len(index))
-            matrix = self._cells.matrix.T @ broken @ self._cells.matrix
-        fields = [(dofs.halo, self.fixed)]
-        return weight, AssembledSolver(dofs.comm, fields, {(0, 0): matrix}, direct(True), True)
+    def _inverse(self) -> AssembledSolver:
+        dofs = self._space.dofs
+        matrix = local_matrix(self._space.operator(self._tested(self._space.arguments[0])))
+        return AssembledSolver(
+            dofs.comm, [(dofs.halo, self.fixed)], {(0, 0): matrix}, direct(True), True
+        )
 
-    def project(self, values: np.ndarray) -> np.ndarray:
-        """Project values at the walls' points onto the tangential traces where E is given."""
-        weight, inverse = self._projection
-        return inverse(self._cells.scatter(self.sample.test(multiply(weight, values))))
+    def _motional_term(self, velocity: Any) -> Operator:
+        return self._space.operator(
+            self._tested(terms.cross(velocity, self._space.hdiv.arguments[0]))
+        )
+
+    @functools.cached_property
+    def _lifted_term(self) -> Operator:
+        space = self._space
+        dofs = space.dofs, space.dofs.broken(ghosts=True)
+        return Operator(self._tested(space.arguments[0]), space.hdiv.geometry, dofs)
+
+    def motional(self, velocity: Any, x: np.ndarray, lift: np.ndarray | None) -> np.ndarray:
+        """The projection of velocity x B, less a lifting, onto the traces where E is given."""
+        load = self._motion(velocity)(x)
+        return self._inverse(load if lift is None else load - self._lifted_term(lift.ravel()))

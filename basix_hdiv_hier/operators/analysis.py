@@ -18,8 +18,8 @@ from ..elements import reference
 from ..kernels.cache import remembered
 from .front_end import FrontEnd
 from .graph import TRIAL, Input, Node
-from .point_values import PointValues
 from .pointwise import Pointwise
+from .terms import PointValues
 
 
 @functools.cache

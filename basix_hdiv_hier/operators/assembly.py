@@ -4,9 +4,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx.fem.petsc
 import dolfinx.la.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
@@ -77,8 +80,25 @@ def global_numbers(V: fem.FunctionSpace) -> np.ndarray:
 
 def matrix_of(operator: Operator, free: Sequence[np.ndarray]) -> PETSc.Mat:
     """A bilinear form's matrix, with zeros in the rows and columns that are not free."""
+    (test, trial), (rows, columns) = operator.dofs, map(global_numbers, operator.spaces)
+    square = operator.spaces[0] == operator.spaces[1]
+    layout = operator.geometry.comm, (test.size, trial.size), rows[test.size :]
+    return _summed(operator, free, columns, layout, square).matrix()
+
+
+def local_matrix(operator: Operator) -> scipy.sparse.csr_array:
+    """This rank's contributions to a bilinear form, between its local unknowns."""
+    sizes = tuple(dofs.halo.size for dofs in operator.dofs)
+    layout = MPI.COMM_SELF, sizes, np.zeros(0)
+    matrix = _summed(operator, [np.ones(n, bool) for n in sizes], None, layout, False).local()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _summed(
+    operator: Operator, free: Sequence[np.ndarray], columns: Any, layout: tuple, square: bool
+) -> SparseSum:
     (test, trial), comm = operator.dofs, operator.geometry.comm
-    rows, columns = map(global_numbers, operator.spaces)
     whole = [basis_for(V.ufl_element()) for V in operator.spaces]
 
     def pair(cells: Any, bases: Sequence[Any]) -> tuple[Restriction, Restriction]:
@@ -96,11 +116,10 @@ def matrix_of(operator: Operator, free: Sequence[np.ndarray]) -> PETSc.Mat:
     for number, integral in enumerate(operator.integrals):
         if integral.kind == "interior_facet" and integral.count:
             coupled = {(v.side, u.side) for v, u in integral.integrand.matrix[0]}
-            for sides in sorted(coupled | {(0, 0), (1, 1)}):
+            for sides in sorted(coupled | ({(0, 0), (1, 1)} if square else set())):
                 families.setdefault(number, {})[sides] = len(pairs)
                 pairs.append(pair(integral.cells[list(sides)], whole))
-    square = operator.spaces[0] == operator.spaces[1]
-    total = SparseSum(comm, (test.size, trial.size), rows[test.size :], pairs, square)
+    total = SparseSum(*layout, pairs, square)  # type: ignore[call-arg]
     with collective(comm):
         for family, group in enumerate(groups):
             classes = group.classes
@@ -111,7 +130,7 @@ def matrix_of(operator: Operator, free: Sequence[np.ndarray]) -> PETSc.Mat:
             for sides, run, matrices in operator.facet_matrices(number):
                 blocks = np.arange(run.start, run.stop)
                 total.add(of_sides[sides], blocks, blocks - run.start, matrices)
-    return total.matrix()
+    return total
 
 
 def vector_of(L: ufl.Form | fem.Form) -> np.ndarray:
@@ -164,6 +183,8 @@ def assemble_matrix(a: ufl.Form, bcs: Sequence[fem.DirichletBC] | None = None) -
 def assemble_vector(L: ufl.Form) -> PETSc.Vec:
     """The ghosted vector of a linear UFL form, with all ranks' contributions added up.
 
+    Its ghost entries are zero, so DOLFINx's `apply_lifting` and the ghost update after that work.
+
     Args:
         L: The form. If the engine does not cover it, DOLFINx assembles it after a warning.
     """
@@ -171,5 +192,4 @@ def assemble_vector(L: ufl.Form) -> PETSc.Vec:
     dofmap = L.arguments()[0].ufl_function_space().dofmap
     vector = dolfinx.la.petsc.create_vector([(dofmap.index_map, dofmap.index_map_bs)])
     vector.array[:] = vector_of(L)
-    vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
     return vector

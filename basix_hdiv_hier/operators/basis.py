@@ -86,9 +86,8 @@ class Part:
     def _fields(self) -> np.ndarray:
         """`[function, component, polynomial]`."""
         own, size = self.element.basix_element, self.element.reference_value_size
-        fields = np.array(own.coefficient_matrix, float)[self.functions].reshape(
-            self.width, size, -1
-        )
+        matrix = np.array(getattr(self.element, "functions", own.coefficient_matrix), float)
+        fields = matrix[self.functions].reshape(self.width, size, -1)
         rounding = 1e-13 * np.abs(fields).max(axis=(1, 2), keepdims=True)
         if len(self.components) > size:
             polynomials = reference.PolynomialSet(own.cell_type.name, own.embedded_superdegree)

@@ -1,14 +1,20 @@
 """The space of electric fields whose curls are the solenoidal fields of an H(div) space."""
 
+import functools
+
 import numpy as np
+import scipy.sparse
+import ufl
 from dolfinx import fem
 
-from ..elements.potentials import curl_matrix, gradient_edges, potential_element
+from ..elements.potentials import curl_matrix, gradient_edges, separated_element
 from ..elements.registration import functionals_of
 from ..meshes.geometry import Points
 from .dofs import CellDofs
-from .forms import Sample
 from .hdiv_space import HdivSpace
+from .operator import Operator
+from .plan import Plan
+from .samples import Sample
 
 
 class CurlSpace:
@@ -22,10 +28,14 @@ class CurlSpace:
 
     def __init__(self, hdiv: HdivSpace):
         self.hdiv, dim = hdiv, hdiv.geometry.dim
-        wrapped = potential_element(hdiv.spec)
+        wrapped = separated_element(hdiv.spec)
         self.element, self._change = wrapped.basix_element, gradient_edges(hdiv.spec)
         self.curl = self._change @ curl_matrix(hdiv.spec)
-        self.dofs = CellDofs(fem.functionspace(hdiv.V.mesh, wrapped))
+        self.V = fem.functionspace(hdiv.V.mesh, wrapped)
+        self.dofs, self.arguments = (
+            CellDofs(self.V),
+            (ufl.TrialFunction(self.V), ufl.TestFunction(self.V)),
+        )
         self.components, self.degree = self.element.value_size, self.element.embedded_superdegree
         functions = np.arange(self.element.dim)
         self.closure = np.array(
@@ -35,11 +45,12 @@ class CurlSpace:
     def values(self, points: Points) -> Sample:
         table = self.element.tabulate(0, points.points)[0].transpose(2, 0, 1) @ self._change.T
         factor = points.inverse.transpose(0, 2, 1, 3) if self.components == 3 else None
-        return Sample(table, factor, points.weights)
+        return Sample(table, factor)
 
-    def curls(self, points: Points) -> Sample:
-        values = self.hdiv.values(points)
-        return Sample(values.table @ self.curl.T, values.factor, points.weights)
+    def operator(self, form: ufl.Form) -> Operator:
+        """That of a form whose arguments are in this space or in that of its curls."""
+        spaces = [self if a.ufl_function_space() is self.V else self.hdiv for a in form.arguments()]
+        return Operator(form, self.hdiv.geometry, [space.dofs for space in spaces])
 
     def functionals(self) -> tuple[np.ndarray, np.ndarray]:
         """The points and the weights `[function, component, point]` of interpolation."""
@@ -54,10 +65,34 @@ class CurlSpace:
         """A mask of the owned unknowns in the closure of the flagged cells."""
         return self.dofs.marked(cells[:, None])
 
+    @functools.cached_property
+    def _plans(self) -> tuple[list[Plan], list[np.ndarray]]:
+        """The curl and its transpose, and the local vectors of this space and of the curls."""
+        vectors = [np.zeros(dofs.halo.size) for dofs in (self.dofs, self.hdiv.dofs)]
+        maps, plans = (self.dofs.owned.matrix, self.hdiv.dofs.joining()), []
+        rounding = 1e-13 * np.abs(self.curl).max()
+        curl = np.where(np.abs(self.curl) > rounding, self.curl, 0)
+        for source, table in enumerate((curl.T, curl)):
+            plans.append(plan := Plan(self.dofs.num_cells))
+            target, start = plan.reserve(len(table)), plan.reserve(table.shape[1])
+            plan.restrict("gather", maps[source], start, vectors[source])
+            if 3 * np.count_nonzero(table) < table.size:
+                plan.combine(scipy.sparse.csr_array(table), start, target, False)
+            else:
+                plan.contract(table, start, target, False)
+            plan.restrict("scatter", maps[1 - source], target, vectors[1 - source])
+        return plans, vectors
+
+    def _through(self, source: int, x: np.ndarray) -> np.ndarray:
+        (plans, vectors), halos = self._plans, (self.dofs.halo, self.hdiv.dofs.halo)
+        vectors[source][:], vectors[1 - source][:] = halos[source].extend(x), 0
+        plans[source].run()
+        return halos[1 - source].reduce(vectors[1 - source]).copy()
+
     def curl_of(self, e: np.ndarray) -> np.ndarray:
         """The H(div) coefficients of curl e."""
-        return self.hdiv.dofs.join(self.dofs.owned.gather(e) @ self.curl)
+        return self._through(0, e)
 
     def curl_transpose(self, functional: np.ndarray) -> np.ndarray:
         """The functional F -> functional(curl F)."""
-        return self.dofs.owned.scatter(self.hdiv.dofs.split(functional) @ self.curl.T)
+        return self._through(1, functional)

@@ -78,6 +78,22 @@ class CellMap:
         return self.halo.reduce(local) if self._shared else local
 
 
+class BrokenDofs:
+    """The reference coefficients of the leading cells, each an unknown of its own."""
+
+    def __init__(self, whole: CellDofs, count: int):
+        self.comm, self.width, self.size = whole.comm, whole.width, count * whole.width
+        self.halo = Halo.unshared(whole.comm, self.size)
+        self.dofmap = np.arange(whole.num_cells * self.width).reshape(-1, self.width)
+
+    def select(self, cells: np.ndarray, columns: np.ndarray) -> CellMap:
+        indices = (cells[:, None] * self.width + columns).ravel()
+        entries = np.ones(len(indices)), indices, np.arange(len(indices) + 1)
+        return CellMap(
+            self.halo, scipy.sparse.csr_array(entries, (len(indices), self.size)), len(columns)
+        )
+
+
 class CellDofs:
     """A space's degrees of freedom, seen cell by cell with the DOF transformations undone.
 
@@ -128,6 +144,10 @@ class CellDofs:
         matrix = scipy.sparse.csr_array((local.data, indices, local.indptr), shape=shape)
         return CellMap(self.halo, matrix, len(columns), shared=not interior)
 
+    def broken(self, ghosts: bool = False) -> BrokenDofs:
+        """The same functions on the owned cells, or on all local ones, with no continuity."""
+        return BrokenDofs(self, len(self._dofmap) if ghosts else self.num_cells)
+
     @functools.cached_property
     def owned(self) -> CellMap:
         """The map to the owned cells."""
@@ -153,6 +173,11 @@ class CellDofs:
     def split(self, functional: np.ndarray) -> np.ndarray:
         """The transpose of `join`: each cell's share of a functional."""
         return self._inverse.gather(functional / np.maximum(self._multiplicity, 1))
+
+    def joining(self) -> scipy.sparse.csr_array:
+        """The matrix whose transpose takes reference coefficients to local shares of `join`."""
+        shares = 1 / np.maximum(self.halo.extend(self._multiplicity), 1)
+        return self._inverse.matrix @ scipy.sparse.diags_array(shares)
 
     def marked(self, flags: np.ndarray) -> np.ndarray:
         """A mask of the owned entries that any cell flags in `[cell, coefficient]`."""

@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.compiler import longs
+from ..kernels.compiler import aligned, longs
 from ..meshes.geometry import Geometry
 from .basis import Basis, Slot, basis_for
-from .dofs import CellDofs
+from .dofs import BrokenDofs, CellDofs
 from .graph import Input
 from .integrals import Integral
 from .plan import Plan
 from .pointwise import Pointwise
 from .reference_geometry import ENTITY_QUANTITIES
 from .sampling import Sampler
+from .terms import PointValues
 
 
 @dataclasses.dataclass(frozen=True)
 class Source:
     """A field: its space's restriction and basis, and an array of its local values."""
 
-    dofs: CellDofs
+    dofs: CellDofs | BrokenDofs
     basis: Basis
     values: np.ndarray
 
@@ -38,6 +39,17 @@ class Context:
     fields: Mapping[tuple[str, Any], Source]
     coefficients: Sequence[Any]
     constants: Sequence[Any]
+
+
+def context_of(
+    form: Any, geometry: Geometry, arguments: Mapping[tuple[str, int], Source]
+) -> Context:
+    fields = dict(arguments)
+    for i, f in enumerate(form.coefficients()):
+        if not isinstance(f, PointValues):
+            basis = basis_for(f.ufl_element())
+            fields["coefficient", i] = Source(CellDofs(f.function_space), basis, f.x.array)
+    return Context(geometry, fields, form.coefficients(), form.constants())
 
 
 def _slot(key: Input) -> Slot:
@@ -79,7 +91,7 @@ class Evaluation:
         self.plan = plan = Plan(integral.count)
         self._points = len(integral.weights)
         self._before = self._after = Plan(0)
-        self._fluxes = np.zeros(0)
+        self._sums = np.zeros(0)
         if integral.kind != "cell":
             self._cells, positions = np.unique(integral.cells, return_inverse=True)
             self._positions = positions.reshape(integral.cells.shape)
@@ -96,7 +108,9 @@ class Evaluation:
         else:
             self.outputs = [plan.reserve(self._points) for _ in range(function.size)]
         self._constants = np.zeros(len(function.constants))
-        at = longs([*self.outputs, *(places[key] for key in function.inputs)])
+        at = longs(
+            [*self.outputs, *(places[key] for key in function.inputs), plan.reserve(function.spare)]
+        )
         plan.add(function.compiled(), self._points, integral.weights, self._constants, at)
 
         if tested is not None and integral.kind == "cell":
@@ -104,10 +118,11 @@ class Evaluation:
         elif tested is not None:
             sampler = Sampler(self._after, context.fields["argument", 0].basis, testing=True)
             slots = sampler.reserve(map(_slot, tested), integral.points[..., 0].size)
-            self._fluxes = self._traces(self._after, "load", slots)
-            self._on_facets(
-                "accumulate", self._fluxes, list(slots), dict(zip(tested, self.outputs))
-            )
+            fluxes = self._traces(self._after, "load", slots)
+            facets = integral.cells * len(integral.points) + integral.facets
+            way = "store" if len(np.unique(facets)) == facets.size else "accumulate"
+            self._sums = fluxes if way == "accumulate" else self._sums
+            self._on_facets(way, fluxes, list(slots), dict(zip(tested, self.outputs)))
             self._test(self._after, self._cells, sampler, slots)
 
     def _test(self, plan: Plan, cells: np.ndarray, sampler: Sampler, slots: dict) -> None:
@@ -144,17 +159,23 @@ class Evaluation:
 
     def _given(self, keys: list[Input]) -> dict[Input, int]:
         integral, places = self._integral, {key: self.plan.reserve(self._points) for key in keys}
-        values = self._context.coefficients[keys[0].source].values
-        length = values.shape[2]
+        given = self._context.coefficients[keys[0].source]
+        values, length = given.values, given.values.shape[2]
         assert length in (1, integral.points[..., 0].size)
         for side, (cells, facets) in enumerate(zip(integral.cells, integral.facets)):
             runs = [(at, key.component * length) for key, at in places.items() if key.side == side]
-            base, order = cells * values[0].size, integral.order(side)
-            if length == 1:
-                order = np.zeros(self._points), np.zeros(len(cells))
-            else:
+            if not runs:
+                continue
+            rows = cells if given.cells is None else np.searchsorted(given.cells, cells)
+            assert rows.max() < len(values)
+            base = rows * values[0].size
+            if length > 1:
                 base += facets * self._points
-            self.plan.transfer("load", values, base, runs, self._points, order)
+                self.plan.transfer("load", values, base, runs, self._points, integral.order(side))
+                continue
+            for at, offset in runs:
+                self.plan.transfer("load", values, base, [(one := self.plan.reserve(1), offset)], 1)
+                self.plan.contract(np.ones((self._points, 1)), one, at, False)
         return places
 
     def _field(self, keys: list[Input]) -> dict[Input, int]:
@@ -168,10 +189,14 @@ class Evaluation:
         return places
 
     def _traces(self, plan: Plan, way: str, slots: dict[Slot, int]) -> np.ndarray:
-        """An array `[cell, slot, facet, point]`, and the step between it and the cells."""
-        data = np.zeros((plan.count, len(slots), *self._integral.points.shape[:2]))
-        base = np.arange(plan.count) * data[0].size
-        plan.transfer(way, data, base, [(min(slots.values()), 0)], data[0].size)
+        """An array `[cell, facet, slot, point]`, and the step between it and the cells."""
+        data = aligned(plan.count, len(self._integral.points), len(slots), self._points)
+        runs = [
+            (at + facet * self._points, (facet * len(slots) + i) * self._points)
+            for facet in range(data.shape[1])
+            for i, at in enumerate(slots.values())
+        ]
+        plan.transfer(way, data, np.arange(plan.count) * data[0].size, runs, self._points)
         return data
 
     def _on_facets(
@@ -180,11 +205,11 @@ class Evaluation:
         """The steps between such an array and the facets."""
         for side, facets in enumerate(self._integral.facets):
             runs = [
-                (at, slots.index(_slot(key)) * data[0, 0].size)
+                (at, slots.index(_slot(key)) * self._points)
                 for key, at in places.items()
                 if key.side == side
             ]
-            base = self._positions[side] * data[0].size + facets * self._points
+            base = self._positions[side] * data[0].size + facets * data[0, 0].size
             self.plan.transfer(way, data, base, runs, self._points, self._integral.order(side))
 
     def prepare(self) -> None:
@@ -198,6 +223,6 @@ class Evaluation:
 
     def run(self) -> None:
         self.prepare()
-        self._fluxes[:] = 0
+        self._sums[:] = 0
         self.plan.run()
         self._after.run()

@@ -11,8 +11,8 @@ import ufl
 from ufl import classes
 
 from .graph import Graph, Input, Node, NotCovered
-from .point_values import PointValues
 from .reference_geometry import ENTITY_QUANTITIES
+from .terms import PointValues
 
 _FUNCTIONS = {
     classes.Abs: "abs",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..elements import reference
@@ -16,7 +17,9 @@ from ..meshes.geometry import CellRule, Geometry, Points
 from ..parallel import total
 from .checks import describe
 from .dofs import CellDofs
-from .forms import Form, Sample, Term, chunks
+from .operator import Operator
+from .samples import Sample, chunks
+from .terms import measure
 
 
 class HdivSpace:
@@ -83,21 +86,21 @@ class HdivSpace:
         return np.tensordot(polynomials, self.fields, (1, 2)).transpose(0, 3, 1, 2)
 
     def values(self, points: Points) -> Sample:
-        return Sample(self._table(points, 0)[0], points.piola, points.weights)
+        return Sample(self._table(points, 0)[0], points.piola)
 
     def gradients(self, points: Points, contraction: np.ndarray) -> Sample:
         """The sample of `contraction[r, a, k]` times d v_a / d x_k."""
         table = self._table(points, 1)
         table = table[1:] if self.geometry.affine else np.roll(table, -1, axis=0)
         factor = np.einsum("rak,cakiq->criq", contraction, points.gradient_map(), optimize=True)
-        return Sample(table.reshape(-1, *table.shape[2:]), factor, points.weights)
+        return Sample(table.reshape(-1, *table.shape[2:]), factor)
 
     def curls(self, points: Points) -> Sample:
         return self.gradients(points, reference.cross_tensor(self.geometry.dim).transpose(0, 2, 1))
 
     def divergences(self, points: Points) -> Sample:
         table = np.einsum("aaqi->qi", self._table(points, 1)[1:])[None]
-        return Sample(table, 1 / points.det[:, None, None], points.weights)
+        return Sample(table, 1 / points.det[:, None, None])
 
     @functools.cached_property
     def rule(self) -> CellRule:
@@ -105,11 +108,30 @@ class HdivSpace:
         return self.geometry.rule(2 * self.degree)
 
     @functools.cached_property
-    def mass(self) -> Form:
-        values = self.values(self.rule)
-        return Form(
-            self.dofs, self.dofs, [Term(values, self.rule.measure[:, None], values).folded()]
-        )
+    def dx(self) -> ufl.Measure:
+        """The measure with that rule."""
+        return measure("dx", self.V.mesh, self.geometry.raised(2 * self.degree))
+
+    @functools.cached_property
+    def arguments(self) -> tuple[ufl.Argument, ufl.Argument]:
+        """The trial and the test function."""
+        return ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+
+    def operator(self, form: ufl.Form) -> Operator:
+        """That of a form whose arguments are all in this space."""
+        return Operator(form, self.geometry, [self.dofs] * len(form.arguments()))
+
+    @functools.cached_property
+    def mass(self) -> Operator:
+        return self.operator(ufl.dot(*self.arguments) * self.dx)
+
+    @functools.cached_property
+    def _broken_mass(self) -> Operator:
+        return Operator(ufl.dot(*self.arguments) * self.dx, self.geometry, [self.dofs.broken()] * 2)
+
+    def mass_on_cells(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each cell's mass matrix times its real reference coefficients."""
+        return self._broken_mass(coefficients.ravel()).reshape(coefficients.shape)
 
     @functools.cached_property
     def mass_scale(self) -> float:
@@ -124,8 +146,8 @@ class HdivSpace:
 
     def squared_norms(self, coefficients: np.ndarray) -> np.ndarray:
         """Each cell's integral of |v|^2, from reference coefficients."""
-        products = np.einsum("ci,ci->c", coefficients.conj(), self.mass.on_cells(coefficients))
-        return np.maximum(products.real, 0)
+        parts = [coefficients.real, coefficients.imag][: 1 + np.iscomplexobj(coefficients)]
+        return np.maximum(sum(np.einsum("ci,ci->c", c, self.mass_on_cells(c)) for c in parts), 0)
 
     def norm(self, coefficients: np.ndarray) -> float:
         """The L2 norm over the mesh."""

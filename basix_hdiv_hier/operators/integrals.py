@@ -13,11 +13,11 @@ from ..elements import reference
 from ..elements.spec import CELLS
 from ..meshes.facet_rule import matching_points
 from ..meshes.geometry import Geometry
-from ..parallel import collective
+from ..parallel import anywhere, collective
 from .analysis import Integrand, analyse
 from .basis import check_element
 from .graph import NotCovered
-from .point_values import PointValues
+from .terms import PointValues
 
 _SIDES = {"cell": 1, "exterior_facet": 1, "interior_facet": 2}
 
@@ -67,6 +67,10 @@ def mesh_of(form: ufl.Form) -> Mesh:
         raise NotCovered("several meshes")
     if mesh.topology.cell_name() not in CELLS or mesh.geometry.dim != mesh.topology.dim:
         raise NotCovered(f"{mesh.topology.cell_name()} cells in {mesh.geometry.dim}-D")
+    if anywhere(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local == 0):
+        raise NotCovered("a mesh of which some rank owns no cell")
+    if ufl.algorithms.analysis.has_type(form, ufl.classes.CoordinateDerivative):
+        raise NotCovered("a shape derivative")
     arrays = [f.x.array for f in coefficients] + [c.value for c in form.constants()]
     types = {np.dtype(dolfinx.default_scalar_type), *(a.dtype for a in [mesh.geometry.x, *arrays])}
     if others := types - {np.dtype(np.float64)}:
@@ -127,7 +131,10 @@ def integrals_of(form: ufl.Form, geometry: Geometry) -> list[Integral]:
                 cells, facets = found.reshape(-1, _SIDES[kind], 2).T
                 matching = _matching(geometry, points, weights, cells, facets)
                 placed = reference.facet_points(geometry.cell, points)
-                result.append(Integral(kind, integrand, placed, weights, cells, facets, matching))
+                integral = Integral(kind, integrand, placed, weights, cells, facets, matching)
+                if matching:  # Batches are quickest if their facets have the points in one order.
+                    integral = integral.subset(np.argsort(matching[1], kind="stable"))
+                result.append(integral)
     return result
 
 

@@ -1,8 +1,9 @@
 """A UFL form as an operator: its action, and its matrices cell by cell."""
 
+import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,12 +12,12 @@ from ..kernels.compiler import aligned, longs
 from ..meshes.geometry import Geometry
 from ..parallel import collective
 from .basis import Basis, basis_for, degrees_of
-from .cell_matrices import alike_cells
+from .classes import alike_cells
 from .dofs import CellDofs
 from .element_matrices import ElementMatrices, leading_dimension
-from .evaluation import Context, Evaluation, Source
+from .evaluation import Evaluation, Source, context_of
 from .integrals import integrals_of, mesh_of
-from .point_values import PointValues
+from .terms import PointValues
 
 #: Matrices are made in runs of about this many numbers, which stay in the cache.
 _RUN = 2**17
@@ -50,25 +51,34 @@ class CellGroup:
 class Operator:
     """A linear or bilinear form. It follows its coefficients and constants, but not its mesh.
 
+    Args:
+        form: The form.
+        geometry: That of its mesh, for the package's own forms.
+        dofs: For each argument, its restriction, if that exists already or is a broken one.
+
     Raises:
         NotCovered: If the form is not one for the engine.
     """
 
-    def __init__(self, form: ufl.Form, geometry: Geometry | None = None):
-        mesh = mesh_of(form)
-        self.geometry = geometry or Geometry(mesh)
+    def __init__(self, form: ufl.Form, geometry: Geometry | None = None, dofs: Sequence[Any] = ()):
+        self.geometry = geometry or Geometry(mesh_of(form))
         self.integrals = integrals_of(form, self.geometry)
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self.dofs = [CellDofs(V) for V in self.spaces]
-        fields = {
+        self.dofs = list(dofs) or [CellDofs(V) for V in self.spaces]
+        arguments = {
             ("argument", i): Source(own, basis_for(V.ufl_element()), np.zeros(own.halo.size))
             for i, (V, own) in enumerate(zip(self.spaces, self.dofs))
         }
-        for i, f in enumerate(form.coefficients()):
-            if not isinstance(f, PointValues):
-                basis = basis_for(f.ufl_element())
-                fields["coefficient", i] = Source(CellDofs(f.function_space), basis, f.x.array)
-        self._context = Context(self.geometry, fields, form.coefficients(), form.constants())
+        self._context = context_of(form, self.geometry, arguments)
+        self._given = [f for f in form.coefficients() if isinstance(f, PointValues)]
+        self._planned: tuple[list[np.ndarray], list[Evaluation]] | None = None
+
+    def near(self, cells: np.ndarray) -> "Operator":
+        """Leave out, for good, the cells that a mask lacks and the facets between them."""
+        self.integrals = [
+            i.subset(np.flatnonzero(cells[i.cells].any(axis=0))) for i in self.integrals
+        ]
+        return self
 
     @property
     def couples_cells(self) -> bool:
@@ -79,15 +89,24 @@ class Operator:
         arrays = [f.values for (kind, _), f in self._context.fields.items() if kind != "argument"]
         return np.concatenate([[], *arrays, *(c.value.ravel() for c in self._context.constants)])
 
-    @functools.cached_property
     def _actions(self) -> list[Evaluation]:
-        with collective(self.geometry.comm):
-            return [
-                Evaluation(self._context, integral, function, tested)
-                for integral in self.integrals
-                for tested, function in [integral.integrand.action]
-                if integral.count and tested
-            ]
+        """The plans. They hold arrays by address, so they are made again if one is replaced."""
+        arrays = [f.values for f in self._given]
+        if self._planned is None or any(a is not b for a, b in zip(arrays, self._planned[0])):
+            # Only the first can fail, by compiling, and all ranks make that together.
+            with (
+                collective(self.geometry.comm)
+                if self._planned is None
+                else contextlib.nullcontext()
+            ):
+                functions = [(i, *i.integrand.action) for i in self.integrals]
+                for _, _, function in functions:
+                    function.compiled()
+                plans = [
+                    Evaluation(self._context, i, f, t) for i, t, f in functions if i.count and t
+                ]
+            self._planned = arrays, plans
+        return self._planned[1]
 
     def __call__(self, x: np.ndarray | None = None) -> np.ndarray:
         """The owned entries of L(.), or of a(x, .) for the owned values x."""
@@ -96,7 +115,7 @@ class Operator:
             fields["argument", 1].values[:] = self.dofs[1].halo.extend(x)
         result = fields["argument", 0].values
         result[:] = 0
-        for action in self._actions:
+        for action in self._actions():
             action.run()
         return self.dofs[0].halo.reduce(result).copy()
 
@@ -118,7 +137,7 @@ class Operator:
             ],
             axis=0,
         )
-        classes, groups = self._classes([degrees, *labels]), []
+        classes, groups = self.classes([degrees, *labels]), []
         touched = np.full(len(self.geometry.nodes), every)
         for integral in self.integrals:
             touched[integral.cells] |= integral.kind != "interior_facet"
@@ -131,7 +150,7 @@ class Operator:
             groups.append(CellGroup(cells, (test, trial), runs))
         return groups
 
-    def _classes(self, labels: list[np.ndarray]) -> np.ndarray:
+    def classes(self, labels: list[np.ndarray]) -> np.ndarray:
         """A number for each owned cell, the same where all that its matrix depends on is."""
         count, needed = self.geometry.num_cells, set()
         for integral in self.integrals:
@@ -144,8 +163,15 @@ class Operator:
             return np.arange(count)
         for name, field in self._context.fields.items():
             if name in needed:
-                labels.append((field.dofs.owned.matrix @ field.values).reshape(count, -1))
+                labels.append(
+                    (
+                        field.dofs.select(np.arange(count), field.basis.columns).matrix
+                        @ field.values
+                    ).reshape(count, -1)
+                )
         given = [self._context.coefficients[i] for kind, i in needed if kind == "given"]
+        if any(f.cells is not None for f in given):
+            return np.arange(count)
         labels += [f.values[:count] for f in given]
         return alike_cells(self.geometry, labels)
 

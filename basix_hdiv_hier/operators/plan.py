@@ -74,7 +74,8 @@ class Plan:
             order: Some orders `[order, point]` of a run in `data`, and each entity's.
         """
         if places:
-            orders = map(longs, order) if order else (None, None)
+            given, which = order or ([np.arange(points)], np.zeros(self.count))
+            orders = longs(np.argsort(given, axis=1)), longs(which)
             starts = *map(longs, zip(*places)), longs(base)
             self.add(way, self.count, len(places), points, *starts, *orders, data)
 

@@ -20,12 +20,27 @@ _TEMPLATES = {
 _LONG = 8000
 
 
+def _kind(node: Node) -> str:
+    return "mask" if node.op in _CONDITIONS or node.op == "not" else "vec"
+
+
+def _in_pieces(lines: list[str], spare: str, functions: list[str]) -> list[str]:
+    """Add the lines to some functions, and return the calls. One function would fill the stack."""
+    calls, arguments = [], "const step *s, const long *at, vec *work, vec *t, long q"
+    for first in range(0, len(lines), 200):
+        name, body = f"piece{len(functions)}", "\n".join(lines[first : first + 200])
+        functions.append(f"static void {name}({arguments}) {{\n{body}\n}}")
+        calls.append(f"{name}(s, at, work, {spare}, q);")
+    return calls
+
+
 class Pointwise:
     """A function of `inputs` at each point, with one output for each given expression.
 
     Attributes:
         inputs: What it reads from the work space.
         constants: The numbers and the `Constant`s' components that it reads from a list.
+        spare: The room that it needs in the work space besides.
     """
 
     def __init__(self, outputs: Sequence[Node]):
@@ -33,25 +48,33 @@ class Pointwise:
         self.constants: list[Input | float] = []
         self.size = len(outputs)
         nodes = ordered(outputs)
+        self._long = len(nodes) > _LONG
+        self.spare = len(nodes) * self._long
         names = {node: f"t{i}" for i, node in enumerate(nodes)}
+        if self._long:
+            names = {node: f"(*({_kind(node)} *)(t + {i}))" for i, node in enumerate(nodes)}
         once: list[str] = []
         each: list[str] = []
         places: dict[Node, list[int]] = {}
         for i, node in enumerate(outputs):
             places.setdefault(node, []).append(i)
         for node in nodes:
-            kind = "mask" if node.op in _CONDITIONS or node.op == "not" else "vec"
-            line = f"{kind} {names[node]} = {self._expression(node, names)};"
+            declared = "" if self._long else f"{_kind(node)} "
+            line = f"{declared}{names[node]} = {self._expression(node, names)};"
             (each if node.depends & POINT else once).append(line)
             each += [f"work[at[{i}] + q] = {names[node]};" for i in places.get(node, ())]
-        self._long = len(nodes) > _LONG
+        pieces: list[str] = []
+        if self._long:
+            spare = f"work + at[{self.size + len(self.inputs)}]"
+            once, each = (_in_pieces(lines, spare, pieces) for lines in (once, each))
         self._source = "\n".join(
             [
                 '#include "simd.h"\n#include "pointwise.h"',
+                *pieces,
                 "void pointwise(const step *s, long batch, vec *work) {",
-                "const long *at = s->at;",
+                "const long *at = s->at;\nlong q = 0;",
                 *once,
-                "for (long q = 0; q < s->points; q++) {",
+                "for (; q < s->points; q++) {",
                 *each,
                 "}}",
             ]
@@ -71,6 +94,6 @@ class Pointwise:
         return f"work[at[{self.size + len(self.inputs) - 1}]{' + q' * bool(node.depends & POINT)}]"
 
     def compiled(self) -> Any:
-        """The C function. Its `at` lists the outputs' places, then the inputs'."""
+        """The C function. Its `at` lists the outputs' places, the inputs' and the spare room's."""
         flags = ("-O0",) if self._long else ("-O1", "-fexpensive-optimizations", "-ftree-vectorize")
         return compiler.load(self._source, flags).pointwise

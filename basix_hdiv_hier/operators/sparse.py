@@ -134,6 +134,10 @@ class SparseSum:
         pattern = self._start, self._twin, self._index, self._values
         compiler.call("sparse", "insert", *given, *maps, *pattern)
 
+    def local(self) -> scipy.sparse.csr_array:
+        """The sum, if it is on one rank."""
+        return scipy.sparse.csr_array((self._values, self._index, self._start), tuple(self._owned))
+
     def matrix(self) -> PETSc.Mat:
         """The assembled sum. On one rank it takes over the arrays."""
         rows, sizes = self._owned[0], tuple(zip(self._owned, self._totals))

@@ -2,7 +2,9 @@
 
 import abc
 import functools
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import ConvergenceError
+from ..linalg import policy
 from ..linalg.assembled import AssembledSolver
 from ..linalg.failures import StallError
 from ..linalg.hierarchical import zero_net_flux
@@ -17,10 +20,7 @@ from ..linalg.krylov import SYMMETRIC, Krylov, Operator
 from ..linalg.options import Options, warn_unused, with_prefix
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, norm
-
-#: In 3-D, the numbers of unknowns up to which the default is to factorise the whole system, or
-#: the condensed one; and up to which a Krylov failure falls back on the first.
-_WHOLE, _CONDENSED, _FALLBACK = 4_000, 30_000, 100_000
+from .accuracy import Accuracy
 
 Vectors = list[np.ndarray]
 
@@ -42,6 +42,7 @@ class Equation(abc.ABC):
     """
 
     name: str
+    symmetric = False
 
     def __init__(self, space: HdivSpace, closed: np.ndarray, constrained: bool, options: Options):
         self.space, self.comm, self.closed = space, space.comm, closed
@@ -60,11 +61,13 @@ class Equation(abc.ABC):
         if self.krylov_options:  # Vet them now, since a factorisation may never need them.
             Krylov(MPI.COMM_SELF, 1, self.name, self.krylov_options, _KRYLOV)
         self._inverse: Operator | None = None
-        self._krylov: dict[int, Krylov] = {}
+        self._krylov: dict[tuple[int, bool], Krylov] = {}
         self._built: tuple[float, Hashable] = (0.0, None)
         self._fresh_iterations: int | None = None
         self._exact = self._worn = self._sharp = self._one_cycle = False
         self.factorisations = self.iterations = 0
+        #: The tolerance of the present step.
+        self.accuracy: Accuracy | None = None
 
     @abc.abstractmethod
     def update(self, t: float) -> None:
@@ -106,9 +109,9 @@ class Equation(abc.ABC):
     def _factorise(self, gamma: float) -> Operator:
         """The inverse of the assembled operator."""
 
-    def _stiff_between_cells(self, gamma: float) -> bool:
-        """Whether facet terms that BDDC does not see outweigh all that it does."""
-        return False
+    @abc.abstractmethod
+    def _difficulty(self, gamma: float) -> policy.Difficulty:
+        """What the stage holds that BDDC does not see."""
 
     def _assembled_in_full(self) -> bool:
         """Whether `_condense` and `_factorise` leave out nothing but what they state."""
@@ -151,11 +154,9 @@ class Equation(abc.ABC):
         )
         if self._inverse is None or outdated:
             self._inverse, coupled = None, self._couples_cells()
-            limit = _WHOLE if coupled and not self._stiff_between_cells(gamma) else _CONDENSED
-            small = (
-                self._method is None
-                and not self.coarse_options
-                and (self.space.geometry.dim == 2 or self._unknowns <= limit)
+            free_choice = self._method is None and not self.coarse_options
+            small = free_choice and policy.factorises(
+                self.space.geometry.dim, self._unknowns, self._difficulty(gamma)
             )
             self._exact = small or self._method not in (None, "python")
             self._one_cycle = not (self._exact or self._sharp)
@@ -176,7 +177,7 @@ class Equation(abc.ABC):
         if self._one_cycle:
             return "sharpen"
         chosen = self._method or self.coarse_options or "ksp_max_it" in self.options
-        may_factorise = not chosen and self._unknowns <= _FALLBACK
+        may_factorise = not chosen and self._unknowns <= policy.FALLBACK
         return "factorise" if may_factorise and not self._exact else None
 
     def patience(self, gamma: float) -> int | None:
@@ -186,6 +187,12 @@ class Equation(abc.ABC):
     def strengthen(self, gamma: float) -> bool:
         """Move to a stronger preconditioner for good, and say whether there was one."""
         remedy = self._remedy(gamma)
+        if remedy in ("sharpen", "factorise"):
+            warnings.warn(
+                f"{self.name} did not converge in {self.patience(gamma)} iterations, and goes on "
+                f"with a costlier preconditioner. {self.advice()}",
+                stacklevel=2,
+            )
         if remedy is not None:
             self._inverse = None
             self._sharp |= remedy == "sharpen"
@@ -207,6 +214,23 @@ class Equation(abc.ABC):
             self._fresh_iterations = iterations
         self._worn = iterations > self._fresh_iterations + 12
 
+    def _may_relax(self, gamma: float) -> bool:
+        """Whether errors as large as the scheme's do no other harm."""
+        return True
+
+    def relaxed(self, gamma: float) -> Accuracy | None:
+        """The step's tolerance, unless the user has set options or the stage needs a tight one."""
+        return None if self.options or not self._may_relax(gamma) else self.accuracy
+
+    @property
+    def factorised(self) -> bool:
+        """Whether the preconditioner is exact, or was so, which makes a tight solve cheap."""
+        return self._exact
+
+    def conserving(self, z: np.ndarray, residual: Callable[[], np.ndarray]) -> np.ndarray:
+        """A rough solution, corrected so that it keeps exactly what the equation does."""
+        return z
+
     def noise(self, z: np.ndarray, b: np.ndarray) -> float:
         """The size of error in z that rounding hides."""
         scaled = norm(self.comm, b[: len(self.free)] * self.free) / self.space.mass_scale
@@ -221,18 +245,48 @@ class Equation(abc.ABC):
             if not self._has_fixed:
                 return inverse(b)
             return z + inverse(b - self.apply(z, gamma))
-        if len(z) not in self._krylov:
-            self._krylov[len(z)] = Krylov(
-                self.comm, len(z), self.name, self.krylov_options, _KRYLOV
-            )
-        krylov = self._krylov[len(z)]
         residual, floor = b - self.apply(z, gamma), self.noise(z, b)
+        accuracy, operator = (
+            None if self._exact else self.relaxed(gamma),
+            functools.partial(self.apply, gamma=gamma),
+        )
         try:
-            operator = functools.partial(self.apply, gamma=gamma)
-            z = z + krylov.solve(operator, inverse, residual, floor, self.patience(gamma))
+            change, iterations = self._iterate(residual, gamma, floor, accuracy)
         except StallError as error:
             if not self.strengthen(gamma):
                 raise ConvergenceError(f"{error} {self.advice()}") from None
             return self.solve(z, b, gamma)
-        self.record(krylov.iterations)
-        return z
+        self.record(iterations)
+        z = z + change
+        return self.conserving(z, lambda: b - operator(z)) if accuracy else z
+
+    def _method_for(self, size: int, definite: bool = False) -> Krylov:
+        if (size, definite) not in self._krylov:
+            options = self.krylov_options
+            self._krylov[size, definite] = Krylov(
+                self.comm, size, self.name, options, _KRYLOV, definite
+            )
+        return self._krylov[size, definite]
+
+    def _iterate(
+        self, residual: np.ndarray, gamma: float, floor: float, accuracy: Accuracy | None
+    ) -> tuple[np.ndarray, int]:
+        """The change that removes a residual, and the iterations that it took."""
+        krylov = self._method_for(len(residual), self.symmetric and accuracy is not None)
+        operator, inverse = functools.partial(self.apply, gamma=gamma), self.preconditioner(gamma)
+        x = krylov.solve(
+            operator,
+            inverse,
+            residual,
+            floor,
+            self.patience(gamma),
+            **self._loosely(accuracy, gamma),
+        )
+        return x, krylov.iterations
+
+    def _loosely(self, accuracy: Accuracy | None, gamma: float, name: str = "") -> dict[str, Any]:
+        """The arguments with which a solve takes the step's tolerance and its earlier stages."""
+        if accuracy is None:
+            return {}
+        earlier = accuracy.solved.setdefault((name, self._state(gamma), self.factorisations), [])
+        return {"relaxed": functools.partial(accuracy.goal, name=name), "earlier": earlier}

@@ -32,7 +32,7 @@ class Newton:
         loads: Vectors,
         gamma: float,
     ) -> Vectors:
-        """Solve apply(z) + gamma transport(z) = loads, to near round-off."""
+        """Solve apply(z) + gamma transport(z) = loads, to the step's tolerance."""
         equations, comm = self._equations, self._comm
         cuts = np.cumsum([len(z) for z in guesses])[:-1]
         z, b = np.concatenate(guesses), np.concatenate(loads)
@@ -61,16 +61,28 @@ class Newton:
             h = 1e-7 * scale / size if size else 1.0
             return linear(v) + (nonlinear(z + h * v) - base) / h
 
+        accuracies = [equation.relaxed(gamma) for equation in equations]
+        accuracy = min(accuracies, key=lambda a: a.tolerance if a else 0)
+        if all(equation.factorised for equation in equations):
+            accuracy = None
+
+        def forcing(first: float) -> float:
+            """A linear solve gains nothing beyond the goal, or beyond the nonlinearity."""
+            return max(goal / 2, first * min(first / scale, 0.05))
+
         sizes, iterations = [], 0
         for _ in range(_MAX_ITERATIONS):
             base = nonlinear(z)
             residual = b - linear(z) - base
             sizes.append(norm(comm, precondition(residual)))
             scale = max(norm(comm, z), sizes[0])
-            if sizes[-1] <= max(tolerance, 3e-12 * scale):
+            goal = accuracy.goal(sizes[0]) if accuracy else 0.0
+            stalled = len(sizes) > 2 and sizes[-2] / 2 < sizes[-1] <= 1e-9 * scale
+            if stalled or sizes[-1] <= max(tolerance, 3e-12 * scale, goal):
                 for equation in equations:
                     equation.record(iterations // len(equations))
-                return np.split(z, cuts)
+                parts = zip(equations, np.split(z, cuts), np.split(residual, cuts))
+                return [e.conserving(x, r.copy) if accuracy else x for e, x, r in parts]
             if not sizes[-1] < 100 * sizes[0]:
                 break
             limits = [limit for e in equations if (limit := e.patience(gamma))]
@@ -82,6 +94,7 @@ class Newton:
                     tolerance / 3,
                     2 * min(limits, default=0),
                     _ENOUGH,
+                    forcing if accuracy else None,
                 )
             except StallError as error:
                 if not sum(equation.strengthen(gamma) for equation in equations):

@@ -21,8 +21,10 @@ def step(
     update: Callable[[float], None],
     transport: Callable[[Vectors], Vectors],
     solve: Callable[[Vectors, Vectors, float], Vectors],
-) -> Vectors:
-    """The fields after one step. Rates are kept as functionals, so they need no mass solve.
+) -> tuple[Vectors, list[Vectors]]:
+    """The fields after one step, and at its start and in its stages.
+
+    Rates are kept as functionals, so they need no mass solve.
 
     Args:
         scheme: The scheme.
@@ -64,4 +66,7 @@ def step(
                 [(e.space.mass(x) - b) / gamma for e, x, b in zip(equations, stages[-1], known)]
             )
     weights = scheme.combination
-    return [x + _combine(1.0, weights, (s[k] - x for s in stages[1:])) for k, x in enumerate(start)]
+    increments = [
+        _combine(1.0, weights, (s[k] - x for s in stages[1:])) for k, x in enumerate(start)
+    ]
+    return [x + dx for x, dx in zip(start, increments)], stages

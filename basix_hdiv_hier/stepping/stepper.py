@@ -2,9 +2,10 @@
 
 import abc
 import contextlib
+import dataclasses
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -17,9 +18,11 @@ from ..fields.cleaning import CleaningReport
 from ..io import checkpoint
 from ..parallel import anywhere
 from . import runge_kutta
+from .accuracy import Accuracy, theta_of
 from .equation import Equation, Vectors
 from .run import Runnable, finite
 from .schemes import SCHEMES
+from .spectrum import Calibration, projection
 
 _SET_ONCE = {
     "velocity",
@@ -58,6 +61,9 @@ class Stepper(Runnable):
         self._t = finite("t", t if t is not None else 0.0 if time is None else time)
         self._configure(dt, scheme, cfl)
         self.step, self._automatic_dt = 0, 0.0
+        self._calibration: Calibration | None = None
+        #: For each field, theta over dt in the last step; see `accuracy`.
+        self._paces: list[float] | None = None
         self._reports: dict[str, CleaningReport] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -109,12 +115,13 @@ class Stepper(Runnable):
             return finite("dt", self._dt, positive=True)
         self._fields[0].check_mesh()
         self._update(self._t)
-        wanted = self._cfl * self._max_step([field.x for field in self._fields])
-        if math.isinf(wanted):
+        bound = self._max_step([field.x for field in self._fields])
+        if math.isinf(bound):
             raise ValueError("Nothing moves, so the CFL condition gives no step. Set dt.")
+        wanted = bound * self._gain(bound) * min(self._cfl, 1.0)
         # A step that is nearly right is kept, since each change costs a factorisation.
-        if not 0.8 * wanted <= self._automatic_dt <= wanted:
-            self._automatic_dt = 0.9 * wanted
+        if not 0.88 * wanted <= self._automatic_dt <= wanted:
+            self._automatic_dt = 0.96 * wanted
         return self._automatic_dt
 
     @dt.setter
@@ -135,7 +142,19 @@ class Stepper(Runnable):
 
     @abc.abstractmethod
     def _max_step(self, xs: Vectors) -> float:
-        """The explicit scheme's step limit, at the time of the last update."""
+        """A cheap bound on the explicit scheme's step, at the time of the last update."""
+
+    @abc.abstractmethod
+    def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
+        """That of the transport terms, for directions of unit norm in L2."""
+
+    def _gain(self, bound: float) -> float:
+        """The explicit limit at the present state, over its bound."""
+        if self._calibration is None or not self._calibration.holds(bound, self.step):
+            jacobian = self._jacobian([field.x for field in self._fields])
+            matrix = projection(self._equations, jacobian)
+            self._calibration = Calibration.of(SCHEMES["explicit"], matrix, bound, self.step)
+        return max(self._calibration.gain, self._cfl) if self._cfl > 1 else self._calibration.gain
 
     def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         """Solve each equation by itself; that is the whole stage unless they are coupled."""
@@ -184,15 +203,15 @@ class Stepper(Runnable):
             if until - self._t < dt * (1 - 1e-8):
                 dt = until - self._t
             if SCHEMES[self._scheme].explicit:
-                dt, result = self._explicit_step(dt)
+                dt, (result, self._paces) = self._explicit_step(dt)
             else:
-                result = self._try_step(dt)
+                result, self._paces = self._try_step(dt)
             for field, equation, x in zip(self._fields, self._equations, result):
                 field.publish(field.balanced(x, equation.closed) if field.constrained else x)
             lands = until - self._t < dt * (1 + 1e-8)
             self._t, self.step = until if lands else self._t + dt, self.step + 1
 
-    def _try_step(self, dt: float) -> Vectors:
+    def _try_step(self, dt: float) -> tuple[Vectors, list[float]]:
         def solve(guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
             self._check_bounded(loads)
             return self._solve_stage(guesses, loads, gamma)
@@ -201,8 +220,10 @@ class Stepper(Runnable):
             self._update(self._t + elapsed)
 
         scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
+        for k, equation in enumerate(self._equations):
+            equation.accuracy = Accuracy(scheme, self._paces[k] * dt if self._paces else None)
         try:
-            result = runge_kutta.step(
+            result, stages = runge_kutta.step(
                 scheme, self._equations, start, dt, update, self._transport, solve
             )
         except ConvergenceError as error:
@@ -210,18 +231,20 @@ class Stepper(Runnable):
                 f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
             ) from error
         self._check_bounded(result)
-        return result
+        return result, [theta_of(self._comm, scheme, states) / dt for states in zip(*stages)]
 
-    def _explicit_step(self, dt: float) -> tuple[float, Vectors]:
+    def _explicit_step(self, dt: float) -> tuple[float, tuple[Vectors, list[float]]]:
         """The step taken and its result. The limit holds at its start, and roughly at its end."""
-        slack, limit = max(self._cfl, 1.0), math.inf
-        if self._dt is not None:  # An automatic step has just been taken from this limit.
-            self._update(self._t)
-            limit = slack * self._max_step([field.x for field in self._fields])
-        if dt <= limit:
+        self._update(self._t)
+        gain, bound = max(self._cfl, 1.0), self._max_step([field.x for field in self._fields])
+        if (
+            self._dt is None or dt > gain * bound
+        ):  # A given step within the bound needs no spectrum.
+            gain = self._gain(bound)
+        if dt <= (limit := gain * bound):
             for _ in range(30):
                 result = self._try_step(dt)
-                limit = slack * self._max_step(result)
+                limit = gain * self._max_step(result[0])
                 if dt <= 1.25 * limit:
                     return dt, result
                 if self._dt is not None:
@@ -242,6 +265,8 @@ class Stepper(Runnable):
             "automatic_dt": self._automatic_dt,
             "scheme": self._scheme,
             "cfl": self._cfl,
+            "paces": self._paces,
+            "calibration": self._calibration and dataclasses.astuple(self._calibration),
             "constrained": self._fields[-1].constrained,
         }
         checkpoint.write(path, self._fields, state)
@@ -257,5 +282,7 @@ class Stepper(Runnable):
         if isinstance(dt, fem.Constant):
             dt.value = state["dt"]
         self.t, self.step, self._automatic_dt = state["t"], state["step"], state["automatic_dt"]
+        self._paces, calibration = state.get("paces"), state.get("calibration")
+        self._calibration = calibration and Calibration(*calibration)
         for field, values in zip(self._fields, coefficients):
             field.publish(field.adopt(values))

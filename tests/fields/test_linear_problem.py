@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from helpers import (
     CELLS,
+    COMM,
     EXACT_TABLES,
     SIMPLICES,
     boundary_facets,
@@ -305,3 +306,27 @@ def test_iterations_stay_bounded_in_boundary_layers_and_strong_anisotropy(cell):
         problem = hh.LinearProblem(a, L, petsc_options={**BDDC, "ksp_rtol": 1e-10})
         u, exact = problem.solve(), hh.LinearProblem(a, L, petsc_options={"pc_type": "lu"}).solve()
         assert problem.iterations < 130 and l2(u - exact, mesh, 4) < 1e-6 * l2(exact, mesh, 4)
+
+
+@pytest.mark.parametrize("shift", [0, 1e-12, 1e-9, 1e-5])
+def test_a_resonance_within_the_cells_does_no_harm(shift):
+    V = space(dolfinx.mesh.create_unit_square(COMM, 4, 4), 2)
+    a, L = definite(V, fem.Constant(V.mesh, -360.0 * (1 + shift)))
+    assert gap(hh.LinearProblem(a, L).solve(), stock(a, L)) < 1e-9
+
+
+def test_the_rest_of_dolfinxs_interface():
+    V = space(shuffled_mesh("triangle", 4), 2)
+    (a, L), bcs = definite(V), [hh.flux_bc(V, lambda x: x[0])]
+    problem = hh.LinearProblem(a, L, bcs=bcs, petsc_options=BDDC, jit_options={}, kind="mpi")
+    problem.solve()
+    assert (problem.A * problem.x - problem.b).norm() < 1e-9 * problem.b.norm()
+    tight = problem.iterations
+    problem.solver.setTolerances(rtol=1e-3)
+    problem.solve()
+    assert problem.iterations < tight / 2 and problem.solver.getConvergedReason() > 0
+    with pytest.warns(UserWarning, match="form_compiler_options"):
+        problem = hh.LinearProblem(a, L, bcs=bcs, form_compiler_options=dict(EXACT_TABLES))
+    assert gap(problem.solve(), stock(a, L, bcs)) < 1e-10
+    with pytest.raises(TypeError, match="takes no P"):
+        hh.LinearProblem(a, L, P=a)

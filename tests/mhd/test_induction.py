@@ -381,3 +381,27 @@ def test_changes_during_a_run():
         distance(B, lambda x: [0 * x[0], 2 * np.exp(-0.3 * 0.45) * np.sin(x[0] - 0.4 + 0.225)])
         < 1e-4
     )
+
+
+@parallel
+@pytest.mark.parametrize("kind", ["distorted", "stretched"])
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_explicit_limit_is_safe_and_sharp_on_uneven_cells(cell, degree, kind):
+    """Under a uniform flow with nothing coming in, the energy can only fall."""
+    d = dim_of(cell)
+    shape = {"distort": 0.25} if kind == "distorted" else {"distort": 0, "move": lambda x: x**3}
+    V = space(shuffled_mesh(cell, 6 if d == 2 else 2, **shape), degree)
+    options = {"velocity": (1, -0.6, 0.3)[:d], "boundaries": hh.Inflow(), "scheme": "explicit"}
+
+    def growth(dt, cfl):
+        B = random_field(V, closed=True)
+        solver = hh.InductionSolver(B, dt=dt, cfl=cfl, **options)
+        energies, dt = [], solver.dt
+        solver.run(
+            30 * dt, every=3, callback=lambda s: energies.append(s.diagnostics()["magnetic_energy"])
+        )
+        return max(energies[1:]) / energies[0], dt
+
+    safe, dt = growth(None, 1.0)
+    assert safe < 1 < growth(2 * dt, 100.0)[0]

@@ -1,5 +1,7 @@
 """Users' forms against DOLFINx and FFCx."""
 
+import warnings
+
 import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
@@ -14,6 +16,7 @@ from helpers import (
     boundary_facets,
     dim_of,
     family_of,
+    field,
     periodic,
     random_field,
     shuffled_mesh,
@@ -23,6 +26,7 @@ from petsc4py import PETSc
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import basix_hdiv_hier as hh
+from basix_hdiv_hier.operators import pointwise
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:basix_hdiv_hier")]
 
@@ -250,3 +254,41 @@ def test_bad_input():
         v = ufl.TestFunction(space(shuffled_mesh("triangle", 3, ghosts=False), 1))
         with pytest.raises(ValueError, match="ghost cells"):
             hh.assemble_vector(avg(v[0]) * dS)
+
+
+def test_a_shape_derivative_goes_to_dolfinx():
+    mesh = shuffled_mesh("triangle", 3)
+    V, x = fem.functionspace(mesh, ("Lagrange", 1, (2,))), ufl.SpatialCoordinate(mesh)
+    with pytest.warns(UserWarning, match="shape derivative"):
+        gradient = hh.assemble_vector(ufl.derivative(x[0] ** 2 * dx, x, ufl.TestFunction(V)))
+    assert gradient.dot(field(V, lambda x: x[:2]).x.petsc_vec) == pytest.approx(4 / 3)
+
+
+def test_a_rank_with_no_cells():
+    whole = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    mesh = dolfinx.mesh.create_submesh(whole, 2, np.arange(2 * (COMM.rank == 0), dtype=np.int32))[0]
+    V = space(mesh, 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        agree(dot(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx)
+    assert any("owns no cell" in str(w.message) for w in caught) == (COMM.size > 1)
+
+
+def test_a_pointwise_function_that_is_compiled_in_pieces(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(pointwise, "_LONG", 10)
+    mesh = shuffled_mesh("triangle", 2, curved=True)
+    V, x = space(mesh, 2), ufl.SpatialCoordinate(mesh)
+    u, v = (grad(grad(argument(V))) for argument in (ufl.TrialFunction, ufl.TestFunction))
+    both(ufl.conditional(x[0] < 0.41, 1, 2) * inner(u, v) * dx(degree=3))
+
+
+def test_dolfinxs_lifting_applies_to_the_vector():
+    V = space(shuffled_mesh("triangle", 4), 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L, bcs = dot(u, v) * dx, v[0] * dx, [hh.flux_bc(V, lambda x: x[0])]
+    vectors = hh.assemble_vector(L), dolfinx.fem.petsc.assemble_vector(fem.form(L))
+    for b in vectors:
+        dolfinx.fem.petsc.apply_lifting(b, [fem.form(a)], [bcs])
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    assert vectors[0].array == pytest.approx(vectors[1].array, abs=1e-12)

@@ -1,4 +1,4 @@
-"""Each hand-written path against FFCx, and against each other."""
+"""The solvers' terms against other statements of them, which FFCx assembles."""
 
 from mpi4py import MPI
 
@@ -25,9 +25,10 @@ from basix_hdiv_hier.meshes.facet_rule import SkeletonRule
 from basix_hdiv_hier.meshes.geometry import MAX_QUADRATURE_DEGREE, Geometry
 from basix_hdiv_hier.mhd.advection import Advection
 from basix_hdiv_hier.mhd.boundaries import Walls
-from basix_hdiv_hier.mhd.momentum import Viscosity
 from basix_hdiv_hier.mhd.resistivity import Resistivity
 from basix_hdiv_hier.mhd.velocity import Velocity
+from basix_hdiv_hier.mhd.viscosity import Viscosity
+from basix_hdiv_hier.operators.assembly import local_matrix
 from basix_hdiv_hier.operators.hdiv_space import HdivSpace
 
 pytestmark = pytest.mark.parallel
@@ -40,9 +41,9 @@ def assembled(form):
 
 
 def all_paths(form, B):
-    """The action by quadrature, by shared cell matrices where there are such, and assembled."""
-    yield from (form(owned(B)) for _ in range(4))
-    yield form.test.halo.reduce(form.assemble() @ B.x.array)
+    """The action, and the assembled matrix's."""
+    yield form(owned(B))
+    yield form.dofs[0].halo.reduce(local_matrix(form) @ B.x.array)
 
 
 @pytest.mark.parametrize("kind", ["congruent", "general", "curved"])
@@ -55,7 +56,7 @@ def test_mass(cell, kind):
     )
     B = random_field(space(mesh, 2))
     work = HdivSpace(B.function_space)
-    assert (work.mass.classes[1] is not None) == (kind == "congruent")
+    assert kind != "congruent" or len(set(work.mass.classes([]))) <= 6
     assert work.geometry.affine == (
         kind == "congruent" or (kind == "general" and cell in SIMPLICES)
     )
@@ -121,7 +122,7 @@ def test_viscosity_is_symmetric_positive_and_consistent(cell):
         viscosity = Viscosity(work, lambda x: 1 + x[0], work.geometry.facets.exterior, None)
         viscosity.update(0.0)
         free = ~work.on_facets(work.geometry.facets.exterior)
-        matrix = viscosity.form.assemble().toarray()[np.ix_(free, free)]
+        matrix = local_matrix(viscosity.form(0.0, 1.0)).toarray()[np.ix_(free, free)]
         assert (
             np.abs(matrix - matrix.T).max() < 1e-11 * np.abs(matrix).max()
             and np.linalg.eigvalsh(matrix)[0] > 0
@@ -136,5 +137,5 @@ def test_viscosity_is_symmetric_positive_and_consistent(cell):
     expected = assembled(
         -ufl.dot(ufl.div(stress), v) * ufl.dx + ufl.dot(stress * ufl.FacetNormal(mesh), v) * ufl.ds
     )
-    for result in all_paths(viscosity.form, fine_field(V, exact)):
+    for result in all_paths(viscosity.form(0.0, 1.0), fine_field(V, exact)):
         assert largest(result - expected) < 1e-9 * largest(expected)

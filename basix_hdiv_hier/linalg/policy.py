@@ -1,0 +1,26 @@
+"""When a factorisation is quicker than an iteration. The sizes are numbers of unknowns."""
+
+import enum
+
+#: By dimension, the size up to which a user's form is factorised, once condensed.
+CONDENSED_FORM = {2: 100_000, 3: 4_000}
+#: The size up to which a stage is factorised if its iteration stalls.
+FALLBACK = 100_000
+
+
+class Difficulty(enum.Enum):
+    """What couples a stage's cells."""
+
+    NONE = enum.auto()
+    #: Penalties that do not outweigh the mass matrix by much.
+    MILD = enum.auto()
+    #: Penalties that outweigh all that BDDC sees.
+    STIFF = enum.auto()
+    TRANSPORT = enum.auto()
+
+
+def factorises(dim: int, unknowns: int, difficulty: Difficulty) -> bool:
+    """Whether a stage is factorised: condensed if nothing couples its cells, and else whole."""
+    if dim == 2:
+        return difficulty is not Difficulty.MILD or unknowns <= 10_000
+    return unknowns <= (30_000 if difficulty in (Difficulty.NONE, Difficulty.STIFF) else 4_000)
