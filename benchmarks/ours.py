@@ -1,4 +1,4 @@
-"""Our runs, with the default solvers unless `options` are given."""
+"""Our runs, with the default solvers."""
 
 import pathlib
 import runpy
@@ -100,7 +100,7 @@ def hump(degree, n, steps, scheme):
     return result | {"error": common.hump_error(B, degree)}
 
 
-def _roberts_solver(mesh, degree, dt, scheme, options=None):
+def _roberts_solver(mesh, degree, dt, scheme):
     B = fem.Function(_space(mesh, degree))
     B.interpolate(common.roberts_seed)
 
@@ -113,7 +113,6 @@ def _roberts_solver(mesh, degree, dt, scheme, options=None):
         dt=dt,
         resistivity=problems.ROBERTS_ETA,
         scheme=scheme,
-        petsc_options=options,
     )
 
 
@@ -121,9 +120,9 @@ def _roberts_mesh(cell, n):
     return hh.periodic_box(common.COMM, [(0, 0, 0), problems.ROBERTS_BOX], [n] * 3, cell)
 
 
-def roberts(degree, n, steps, scheme, options=None):
+def roberts(degree, n, steps, scheme):
     mesh, clock, dt = _roberts_mesh("hexahedron", n), Clock(), problems.ROBERTS_END / steps
-    solver, energies = _roberts_solver(mesh, degree, dt, scheme, options), []
+    solver, energies = _roberts_solver(mesh, degree, dt, scheme), []
     for until in (problems.ROBERTS_END - dt, problems.ROBERTS_END):
         solver.run(until)
         energies.append(solver.diagnostics()["magnetic_energy"])
@@ -149,6 +148,48 @@ def _time_a_step(solver, steps):
 def induction_step(n, steps):
     """The Roberts flow on RT 3 hexahedra, with a step in proportion to the cell size."""
     return _time_a_step(_roberts_solver(_roberts_mesh("hexahedron", n), 3, 2 / n, "sdirk2"), steps)
+
+
+def vortex(cell, degree, n, distorted=False, scheme="explicit", dt=None, steps=None):
+    """The 3-D Orszag-Tang vortex to t = 1; or, for a number of steps, the time of one."""
+    mesh = hh.periodic_box(common.COMM, [[0] * 3, [2 * np.pi] * 3], [n] * 3, cell)
+    if distorted:
+        mesh.geometry.x[:] = np.array(problems.periodic_wobble(*mesh.geometry.x.T)).T
+    clock, V = Clock(), _space(mesh, degree)
+    u, B = fem.Function(V), fem.Function(V)
+    hh.from_potential(u, lambda x: (0 * x[0], 0 * x[0], 2 * np.cos(x[0]) + 2 * np.cos(x[1])))
+    hh.from_potential(B, problems.vortex_potential)
+    solver = hh.MHDSolver(u, B, viscosity=0.05, resistivity=0.05, dt=dt, scheme=scheme)
+    if steps:
+        return _time_a_step(solver, steps) | {"unknowns": 2 * common.unknowns(V)}
+    solver.run(1.0)
+    row = solver.diagnostics()
+    energies = np.array([row["kinetic_energy"], row["magnetic_energy"]]) / (2 * np.pi) ** 3
+    return clock.read() | {
+        "unknowns": 2 * common.unknowns(V),
+        "iterations": solver.statistics["iterations"],
+        "error": problems.vortex_error(energies),
+    }
+
+
+def galloway_proctor():
+    box = [[0] * 3, [2 * np.pi, 2 * np.pi, 2 * np.pi / 0.57]]
+    mesh, clock = hh.periodic_box(common.COMM, box, [5, 5, 3], "hexahedron"), Clock()
+    B = fem.Function(_space(mesh, 4))
+    hh.interpolate(B, lambda x: (np.sin(x[1]) * np.sin(0.57 * x[2]), 0, 0))
+
+    def flow(x, t):
+        a, b = x[0] + np.cos(t), x[1] + np.sin(t)
+        return 1.5**0.5 * np.array([-np.sin(b), -np.cos(a), np.sin(a) + np.cos(b)])
+
+    solver = hh.InductionSolver(B, velocity=flow, resistivity=0.1, dt=np.pi / 10, scheme="sdirk3")
+    energies = []
+    for until in (2 * np.pi, 4 * np.pi):
+        solver.run(until)
+        energies.append(solver.diagnostics()["magnetic_energy"])
+    rate = np.log(energies[1] / energies[0]) / (4 * np.pi)
+    result = clock.read() | solver.statistics | {"unknowns": common.unknowns(B.function_space)}
+    return result | {"error": abs(rate / 0.24068 - 1)}
 
 
 def mhd_step(n, steps):

@@ -65,6 +65,26 @@ def wobble(x, y, z):
     return x + bump, y - 0.7 * bump, z + 0.5 * bump
 
 
+def periodic_wobble(x, y, z):
+    """The same for the periodic box of side 2 pi."""
+    return (
+        x + 0.1 * np.sin(y + 1) * np.cos(z) + 0.05 * np.sin(x + z + 2),
+        y + 0.1 * np.sin(z + 2) * np.cos(x + 0.5) + 0.05 * np.sin(y - x),
+        z + 0.1 * np.sin(x + 3) * np.cos(y + 0.2) + 0.05 * np.sin(z + y + 1),
+    )
+
+
+def vortex_potential(x):
+    """That of B = 0.8 (sin z - 2 sin 2y, 2 sin x + sin z, sin x + sin y)."""
+    c = np.cos(x)
+    return 0.8 * np.array([c[1] - c[2], c[2] - c[0], np.cos(2 * x[1]) + 2 * c[0]])
+
+
+def vortex_error(energies):
+    """The larger relative error of the two mean energies at t = 1, against a spectral method's."""
+    return float(np.abs(np.divide(energies, (1.119760, 1.883447)) - 1).max())
+
+
 def hump(x, y, cosine, sine, m):
     a, b = x - cosine / 2, y - sine / 2
     envelope = 4 * m.exp(-20 * (a * a + b * b))

@@ -1,7 +1,8 @@
 """Run us and the peers side by side, each in a fresh process with one thread.
 
-Arguments choose rows: elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, scale,
-mhd. The default is all.
+Arguments choose rows: elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts,
+unsteady, vortex, scale, mhd. The default is all. If the variable NEK5000 names a folder with a
+built case of the vortex, that runs beside ours.
 """
 
 import json
@@ -157,28 +158,48 @@ def adaptive():
     verdict("the adaptation over the uniform solve", loop["time"] / uniform["time"], at_most=0.333)
 
 
-def _induction(name, repeats, tuned=None, **problem):
-    runs = {"ours": measure("ours", "ours", name, repeats=repeats, **problem)}
-    if tuned:
-        runs["tuned"] = measure("ours, tuned", "ours", name, options=tuned, **problem)
+def _induction(name, repeats, target, **problem):
+    ours = measure("ours", "ours", name, repeats=2, **problem)
     stock = measure("stock, MUMPS", "stock", name, repeats=repeats, **problem)
     ngsolve = measure(
         "NGSolve, condensed, UMFPACK", "netgen_peer", name, repeats=repeats, **problem
     )
-    for label, ours in runs.items():
-        faster(f"stock ({label})", ours, [stock], 5)
-        faster(f"NGSolve ({label})", ours, [ngsolve], 1)
+    faster("stock", ours, [stock], target)
+    faster("NGSolve", ours, [ngsolve], 1)
 
 
 def hump():
     heading("Rotating hump, a quarter turn to an error of 1e-5")
-    _induction("hump", 3, degree=8, n=9, steps=80, scheme="sdirk4")
+    _induction("hump", 2, 5, degree=8, n=9, steps=80, scheme="sdirk4")
 
 
 def roberts():
-    tuned = {"ksp_rtol": 1e-5, "ksp_guess_type": "pod"}
-    heading(f"Roberts dynamo, growth rate to 0.1 %; tuned is petsc_options={tuned}")
-    _induction("roberts", 1, tuned, degree=3, n=6, steps=16, scheme="sdirk3")
+    heading("Roberts dynamo, growth rate to 0.1 %")
+    _induction("roberts", 1, 15, degree=3, n=6, steps=16, scheme="sdirk3")
+
+
+def unsteady():
+    heading("Galloway-Proctor dynamo, two periods; the error is that of the growth rate")
+    measure("ours", "ours", "galloway_proctor")
+
+
+def vortex():
+    heading("3-D Orszag-Tang vortex to t = 1; the error is that of the energies")
+    hexahedra = {"cell": "hexahedron", "degree": 5, "n": 6}
+    runs = [
+        (label, measure(f"ours, {label}", "ours", "vortex", **problem), target)
+        for label, problem, target in (
+            ("explicit", hexahedra, 2),
+            ("no two cells alike", hexahedra | {"distorted": True}, 3),
+            ("tetrahedra", {"cell": "tetrahedron", "degree": 5, "n": 4}, 10),
+        )
+    ]
+    implicit = measure("ours, sdirk3", "ours", "vortex", scheme="sdirk3", dt=0.1, **hexahedra)
+    verdict("sdirk3 over explicit", implicit["time"] / runs[0][1]["time"], at_most=3)
+    if folder := os.environ.get("NEK5000"):
+        peer = measure("Nek5000", "nek_peer", "vortex", folder=folder)
+        for label, ours, target in runs:
+            verdict(f"{label} over Nek5000", ours["time"] / peer["time"], at_most=target)
 
 
 def scale():
@@ -192,7 +213,7 @@ def scale():
     verdict(
         "memory at ten times the unknowns", tenfold * large["memory"] / small["memory"], at_most=12
     )
-    faster("one rank", pair, [large], 1.6)
+    faster("one rank", pair, [large], 1.8)
 
 
 def mhd():
@@ -202,10 +223,8 @@ def mhd():
 
 
 if __name__ == "__main__":
-    rows = {
-        row.__name__: row
-        for row in (elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, scale, mhd)
-    }
+    first = elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, unsteady
+    rows = {row.__name__: row for row in (*first, vortex, scale, mhd)}
     if unknown := set(sys.argv[1:]) - set(rows):
         sys.exit(f"Unknown rows {sorted(unknown)}; the rows are {', '.join(rows)}.")
     for name in sys.argv[1:] or rows:
