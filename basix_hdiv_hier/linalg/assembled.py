@@ -9,6 +9,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..meshes.halo import Halo
+from ..parallel import norm
 from .matrix_solver import MatrixSolver, row_scales
 from .options import Options, direct, lasting
 from .residual import preconditioning
@@ -84,12 +85,25 @@ class AssembledSolver:
             equilibrated=scale,
         )
         self._default = any(options.items() <= direct(kind).items() for kind in (False, True))
-        self._constrained = any((i, i) not in blocks for i in range(len(fields)))
+        empty = [(i, i) not in blocks for i in range(len(fields))]
+        self._constraints = np.repeat(empty, self._sizes)[self._free] if any(empty) else None
 
     @property
     def iterations(self) -> int:
         """Those of the last solve."""
         return self._solver.iterations if self._solver else 0
+
+    def _roughly(self, solver: MatrixSolver, load: np.ndarray) -> np.ndarray:
+        """A solve that holds the constraint to rounding in the result, however large the load.
+
+        No outer iteration sees an error in the constraint, and it may even magnify one.
+        """
+        x = solver.unchecked(load)
+        if self._constraints is not None:
+            residual, rows = load - solver.times(x), self._constraints
+            if norm(solver.comm, residual[rows]) > 1e-14 * norm(solver.comm, x[~rows]):
+                x += solver.unchecked(residual)
+        return x
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
         """Solve. Both vectors hold the leading blocks one after another; later ones are zero.
@@ -101,9 +115,11 @@ class AssembledSolver:
             result[: len(b)] = b
             load, inner = result[self._free] * self._scale, preconditioning.get()
             if inner and self._default:
-                x = self._solver.unchecked(load)
+                x = self._roughly(self._solver, load)
             else:
-                x = self._solver.solve(load, _CONSTRAINED if inner and self._constrained else 1.0)
+                x = self._solver.solve(
+                    load, _CONSTRAINED if inner and self._constraints is not None else 1.0
+                )
             result[:] = 0
             result[self._free] = x.real * self._scale
         return result[: len(b)]

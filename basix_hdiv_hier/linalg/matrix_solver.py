@@ -149,6 +149,9 @@ class MatrixSolver:
         function(self._b, self._x)
         return values_of(self._x, self._real)
 
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self._through(self.matrix.mult, x)
+
     def unchecked(self, b: np.ndarray) -> np.ndarray:
         """What PETSc gives, for use in a preconditioner."""
         with explained(self._name, self._options):
@@ -164,7 +167,7 @@ class MatrixSolver:
         if self._alone is not None:
             # The rows of Dirichlet conditions have units of their own, and would swamp the norm.
             known = np.where(self._alone, b / np.where(self._alone, self._diagonal, 1), 0)
-            b = np.where(self._alone, 0, b - self._through(self.matrix.mult, known))
+            b = np.where(self._alone, 0, b - self.times(known))
         residual = _Equilibrated(self, b)
         if not np.isfinite(residual.first):
             raise ConvergenceError(f"{self._name} met NaN or infinity in its right-hand side.")
@@ -196,7 +199,7 @@ class _Equilibrated(Residual):
         return 20 * float(np.finfo(PETSc.RealType).eps) * norm(self.comm, solver._scales * terms)
 
     def operator(self, x: np.ndarray) -> np.ndarray:
-        return self._solver._scales * self._solver._through(self._solver.matrix.mult, x)
+        return self._solver._scales * self._solver.times(x)
 
     def preconditioner(self, r: np.ndarray) -> np.ndarray:
         return self._solver._through(self._solver.ksp.getPC().apply, r / self._solver._scales)

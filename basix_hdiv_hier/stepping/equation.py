@@ -187,7 +187,7 @@ class Equation(abc.ABC):
     def strengthen(self, gamma: float) -> bool:
         """Move to a stronger preconditioner for good, and say whether there was one."""
         remedy = self._remedy(gamma)
-        if remedy in ("sharpen", "factorise"):
+        if remedy in ("sharpen", "factorise") and "ksp_max_it" not in self.options:
             warnings.warn(
                 f"{self.name} did not converge in {self.patience(gamma)} iterations, and goes on "
                 f"with a costlier preconditioner. {self.advice()}",

@@ -387,21 +387,30 @@ def test_changes_during_a_run():
 @pytest.mark.parametrize("kind", ["distorted", "stretched"])
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("cell", CELLS)
-def test_the_explicit_limit_is_safe_and_sharp_on_uneven_cells(cell, degree, kind):
+def test_the_explicit_limit_is_safe_on_uneven_cells(cell, degree, kind):
     """Under a uniform flow with nothing coming in, the energy can only fall."""
     d = dim_of(cell)
     shape = {"distort": 0.25} if kind == "distorted" else {"distort": 0, "move": lambda x: x**3}
     V = space(shuffled_mesh(cell, 6 if d == 2 else 2, **shape), degree)
     options = {"velocity": (1, -0.6, 0.3)[:d], "boundaries": hh.Inflow(), "scheme": "explicit"}
 
-    def growth(dt, cfl):
-        B = random_field(V, closed=True)
-        solver = hh.InductionSolver(B, dt=dt, cfl=cfl, **options)
-        energies, dt = [], solver.dt
-        solver.run(
-            30 * dt, every=3, callback=lambda s: energies.append(s.diagnostics()["magnetic_energy"])
-        )
-        return max(energies[1:]) / energies[0], dt
+    assert growth(V, None, 1.0, **options)[0] < 1
 
-    safe, dt = growth(None, 1.0)
-    assert safe < 1 < growth(2 * dt, 100.0)[0]
+
+def growth(V, dt, cfl, **options):
+    """The most that the energy of a random field grows in 30 steps, and the step."""
+    solver = hh.InductionSolver(random_field(V, closed=True), dt=dt, cfl=cfl, **options)
+    energies, dt = [], solver.dt
+    solver.run(
+        30 * dt, every=3, callback=lambda s: energies.append(s.diagnostics()["magnetic_energy"])
+    )
+    return max(energies[1:]) / energies[0], dt
+
+
+@parallel
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_explicit_limit_is_sharp(cell):
+    V = space(periodic(cell, 4), 2)
+    options = {"velocity": (1, -0.6, 0.3)[: dim_of(cell)], "scheme": "explicit"}
+    safe, dt = growth(V, None, 1.0, **options)
+    assert safe < 1 < growth(V, 1.4 * dt, 100.0, **options)[0]

@@ -20,10 +20,11 @@ def layered(cell, n, first):
     return shuffled_mesh(cell, n, distort=0, move=move)
 
 
+@pytest.mark.parametrize("first", [1e-4, 1e-5, 1e-6])
 @pytest.mark.parametrize("cell", CELLS)
-def test_the_nearest_solenoidal_field_is_an_orthogonal_projection(cell):
+def test_the_nearest_solenoidal_field_is_an_orthogonal_projection(cell, first):
     d = dim_of(cell)
-    mesh = layered(cell, 12 if d == 2 else 3, 1e-5)
+    mesh = layered(cell, 12 if d == 2 else 3, first)
     B = fine_field(space(mesh, 2), lambda x: np.sin(np.pi * x[:d]) * (1 + x[0] * x[1]))
     given = B.copy()
     assert hh.clean_divergence(B, "l2").divergence_after < 1e-10
