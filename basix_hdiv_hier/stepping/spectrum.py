@@ -100,7 +100,9 @@ class Calibration:
 
     @classmethod
     def of(cls, scheme: Scheme, matrix: np.ndarray, bound: float, step: int) -> "Calibration":
-        return cls(min(_MARGIN * stable_step(scheme, matrix) / bound, 4.0), bound, step)
+        gain = min(_MARGIN * stable_step(scheme, matrix) / bound, 4.0)
+        # Further digits hold the rounding of the Jacobian, which depends on the partition.
+        return cls(float(f"{gain:.3g}"), bound, step)
 
     def holds(self, bound: float, step: int) -> bool:
         return 0 <= step - self.step < _LIFE and 1 / _DRIFT < bound / self.bound < _DRIFT
