@@ -38,7 +38,7 @@ def measure(label, module, function, ranks=1, repeats=1, limit=None, **arguments
                 )
             except subprocess.TimeoutExpired:
                 print(f"  {label:<44} stopped after {limit:.0f} s", flush=True)
-                return {"time": float("inf")}
+                return {"time": limit, "jit": 0}
             runs.append(json.loads(output.stdout.splitlines()[-1]))
     result = min(runs, key=lambda run: run["time"]) | {"jit": runs[0].get("jit", 0)}
     formats = {
@@ -115,7 +115,8 @@ def darcy():
         heading(f"Darcy flow, degree 4, distorted {cell}")
         ours = measure("ours", "ours", "darcy", repeats=3, cell=cell, n=n)
         ngsolve = _ngsolve("darcy", cell=cell, n=n)
-        faster("stock", ours, [measure("stock, MUMPS", "stock", "darcy", cell=cell, n=n)], 10)
+        stock = measure("stock, MUMPS", "stock", "darcy", limit=120, cell=cell, n=n)
+        faster("stock", ours, [stock], 10)
         faster("NGSolve", ours, ngsolve, 1.5)
 
 
@@ -127,7 +128,7 @@ def solve():
             problem = {"cell": cell, "n": n, "distorted": distorted}
             ours = measure("ours", "ours", "riesz", repeats=3, **problem)
             ngsolve = _ngsolve("riesz", **problem)
-            stock = [measure("stock, MUMPS", "stock", "riesz", solver="MUMPS", **problem)]
+            stock = [measure("stock, MUMPS", "stock", "riesz", limit=60, solver="MUMPS", **problem)]
             if not distorted:  # A set-up that is far behind there is not tried again.
                 limit = 10 + stock[0]["time"] + stock[0]["jit"]
                 stock += [
@@ -200,6 +201,8 @@ def vortex():
         peer = measure("Nek5000", "nek_peer", "vortex", folder=folder)
         for label, ours, target in runs:
             verdict(f"{label} over Nek5000", ours["time"] / peer["time"], at_most=target)
+    for label, ours, _ in runs:
+        verdict(f"{label}, error", ours["error"], at_most=3e-4)
 
 
 def scale():
