@@ -37,15 +37,18 @@ class MagneticEquation(MagneticStage):
     def _couples_cells(self) -> bool:
         return self._transport() is not None or self._sliding is not None
 
+    def _decouples(self) -> bool:
+        """Whether the two problems of the preconditioner are the whole stage."""
+        return not (self._couples_cells() or self._motional or self._driven)
+
     def _difficulty(self, gamma: float) -> Difficulty:
         return Difficulty.TRANSPORT if self._couples_cells() else Difficulty.NONE
 
     def _assembled_in_full(self) -> bool:
         crosses = self.advection is not None and self.advection.crosses_walls
         crossed = self._motional and (crosses or self._sliding is not None)
-        touched = self._couples_cells() or self._motional or self._driven
         rough = self.resistivity.active and self.resistivity.stage(-self._built[0]).rough
-        return not (crossed or rough or (touched and self._may_leak()))
+        return not (crossed or rough or (not self._decouples() and self._may_leak()))
 
     def _condense(self, gamma: float, exact: bool) -> Operator:
         space, free, size = self.space, self.free, self.space.dofs.size
@@ -83,10 +86,9 @@ class MagneticEquation(MagneticStage):
     def _iterate(
         self, residual: np.ndarray, gamma: float, floor: float, accuracy: Accuracy | None
     ) -> tuple[np.ndarray, int]:
-        """If the two problems of the preconditioner are the whole stage, solve each by itself."""
+        """If the stage decouples, solve each of its two problems by itself."""
         resistivity, size = self.resistivity, self.space.dofs.size
-        coupled = self._couples_cells() or self._motional or self._driven
-        if coupled or not (accuracy and resistivity.active and self._one_cycle):
+        if not (self._decouples() and accuracy and resistivity.active and self._one_cycle):
             return super()._iterate(residual, gamma, floor, accuracy)
         curl_space, first = resistivity.space, residual[:size] * self.free
         second = (residual[size:] + curl_space.curl_transpose(first)) * resistivity.free

@@ -64,7 +64,7 @@ class Equation(abc.ABC):
         self._krylov: dict[tuple[int, bool], Krylov] = {}
         self._built: tuple[float, Hashable] = (0.0, None)
         self._fresh_iterations: int | None = None
-        self._exact = self._worn = self._sharp = self._one_cycle = False
+        self._exact = self._worn = self._sharp = False
         self.factorisations = self.iterations = 0
         #: The tolerance of the present step.
         self.accuracy: Accuracy | None = None
@@ -159,7 +159,6 @@ class Equation(abc.ABC):
                 self.space.geometry.dim, self._unknowns, self._difficulty(gamma)
             )
             self._exact = small or self._method not in (None, "python")
-            self._one_cycle = not (self._exact or self._sharp)
             if self._exact and (coupled or not small):
                 self._inverse = self._factorise(gamma)
             else:
@@ -169,6 +168,11 @@ class Equation(abc.ABC):
             self._built, self._fresh_iterations, self._worn = state, None, False
             self.factorisations += 1
         return self._inverse
+
+    @property
+    def _one_cycle(self) -> bool:
+        """Whether the preconditioner is plain BDDC."""
+        return not (self._exact or self._sharp)
 
     def _remedy(self, gamma: float) -> str | None:
         """What is left to try if a Krylov solve stalls."""
