@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,8 @@ def word(value: Any) -> int:
     """An integer, or the address of a contiguous array or a C function. None is null."""
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
+        if value.size and value.flags.writeable:  # This way is several times quicker.
+            return ctypes.addressof(ctypes.c_char.from_buffer(value))
         return value.__array_interface__["data"][0]
     if callable(value):
         return ctypes.cast(value, ctypes.c_void_p).value or 0
@@ -97,6 +100,16 @@ def word(value: Any) -> int:
 def call(file: str, function: str, *arguments: Any) -> int:
     """Call a function whose arguments are all `long` or pointers."""
     return getattr(library(file), function)(*map(ctypes.c_long, map(word, arguments)))
+
+
+def bound(file: str, function: str, *leading: Any) -> Callable[..., int]:
+    """The same with its first arguments given once, for a call that is made often."""
+    target, words = getattr(library(file), function), [ctypes.c_long(word(a)) for a in leading]
+
+    def run(*others: Any, _held: Any = leading) -> int:
+        return target(*words, *map(ctypes.c_long, map(word, others)))
+
+    return run
 
 
 @functools.cache

@@ -8,7 +8,7 @@ typedef struct step {
 
 int lanes(void) { return W; }
 
-void run(const step *const *steps, long count, long first, long last, vec *work) {
+void run(const step *const *steps, long count, vec *work, long first, long last) {
     for (long batch = first; batch < last; batch++)
         for (long s = 0; s < count; s++) steps[s]->run(steps[s], batch, work);
 }
@@ -56,43 +56,40 @@ void scatter(const restriction *s, long batch, vec *work) {
     }
 }
 
-/* Point q of slot i is data[base[entity] + offset[i] + q], and work[at[i] + order[q]], where each
-   entity has one of several orders. */
+/* Number q of an entity is data[base[entity] + q], and work[order[q]], where each entity has one of
+   several orders. */
 typedef struct {
     step step;
-    long entities, slots, points;
-    const long *at, *offset, *base, *orders, *which;
+    long entities, length;
+    const long *base, *orders, *which;
     double *data;
 } transfer;
 
 enum { LOAD, STORE, ADD };
 
 INLINE void move(const transfer *s, long batch, vec *work, const int way) {
-    long points = s->points, alike = points >= W && way != ADD;
+    long length = s->length, alike = length >= W && way != ADD;
     double *data[W];
     const long *order[W];
     for (long lane = 0; lane < W; lane++) {
         long entity = MIN(batch * W + lane, s->entities - 1);
-        data[lane] = s->data + s->base[entity], order[lane] = s->orders + s->which[entity] * points;
+        data[lane] = s->data + s->base[entity], order[lane] = s->orders + s->which[entity] * length;
         alike &= order[lane] == order[0];
     }
-    for (long i = 0; i < s->slots; i++) {
-        vec x[W], *own = work + s->at[i];
-        long offset = s->offset[i];
-        for (long next = 0; alike && next < points; next += W) {
-            long q = MIN(next, points - W);
-            UNROLLED for (int j = 0; j < W; j++) x[j] = way == LOAD ? AT(data[j] + offset + q) : own[order[0][q + j]];
-            transpose(x);
-            UNROLLED for (int j = W - 1; j >= 0; j--) /* A lane past the end repeats the last. */
-                *(way == LOAD ? own + order[0][q + j] : (vec *)(data[j] + offset + q)) = x[j];
-        }
-        for (long lane = 0; !alike && lane < (way == LOAD ? W : MIN(W, s->entities - batch * W)); lane++)
-            for (long q = 0; q < points; q++) {
-                double *inside = (double *)(own + order[lane][q]) + lane, *outside = data[lane] + offset + q;
-                if (way == LOAD) *inside = *outside;
-                else *outside = way == STORE ? *inside : *outside + *inside;
-            }
+    for (long next = 0; alike && next < length; next += W) {
+        long q = MIN(next, length - W);
+        vec x[W];
+        UNROLLED for (int j = 0; j < W; j++) x[j] = way == LOAD ? AT(data[j] + q) : work[order[0][q + j]];
+        transpose(x);
+        UNROLLED for (int j = W - 1; j >= 0; j--) /* A lane past the end repeats the last. */
+            *(way == LOAD ? work + order[0][q + j] : (vec *)(data[j] + q)) = x[j];
     }
+    for (long lane = 0; !alike && lane < (way == LOAD ? W : MIN(W, s->entities - batch * W)); lane++)
+        for (long q = 0; q < length; q++) {
+            double *inside = (double *)(work + order[lane][q]) + lane, *outside = data[lane] + q;
+            if (way == LOAD) *inside = *outside;
+            else *outside = way == STORE ? *inside : *outside + *inside;
+        }
 }
 
 void load(const transfer *s, long batch, vec *work) { move(s, batch, work, LOAD); }
@@ -130,25 +127,42 @@ void contract(const contraction *s, long batch, vec *work) {
         }
 }
 
-/* The product with a sparse matrix of m rows, added to out if `add`. */
+/* The product with a sparse matrix, added to out if `add`. Its rows are sorted by length, so that
+   branches are predicted: group g has counts[g] rows of lengths[g] entries. For each row, `index`
+   has its number and then its columns. */
 typedef struct {
     step step;
-    long m, in, out, add;
-    const int *start, *index;
+    long groups, in, out, add;
+    const long *lengths, *counts;
+    const int *index;
     const double *value;
 } combination;
 
-void combine(const combination *s, long batch, vec *work) {
+INLINE void sums(const combination *s, vec *work, long count, const long length, const int *index,
+                 const double *value) {
     const vec *in = work + s->in;
+    vec *out = work + s->out;
+    for (long add = s->add; count > 0; count--, index += length + 1, value += length) {
+        vec sum[4] = {add ? out[*index] : (vec){0}};
+        long k = 0;
+        for (; k + 4 <= length; k += 4)
+            UNROLLED for (int j = 0; j < 4; j++) sum[j] += value[k + j] * in[index[k + j + 1]];
+        for (; k < length; k++) sum[0] += value[k] * in[index[k + 1]];
+        out[*index] = length < 4 ? sum[0] : (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    }
+}
+
+void combine(const combination *s, long batch, vec *work) {
     const int *index = s->index;
     const double *value = s->value;
-    for (long i = 0, k = 0; i < s->m; i++) {
-        vec sum[4] = {s->add ? work[s->out + i] : (vec){0}};
-        long end = s->start[i + 1];
-        for (; k + 4 <= end; k += 4)
-            UNROLLED for (int j = 0; j < 4; j++) sum[j] += value[k + j] * in[index[k + j]];
-        for (; k < end; k++) sum[0] += value[k] * in[index[k]];
-        work[s->out + i] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    for (long g = 0; g < s->groups; g++) {
+        long length = s->lengths[g], count = s->counts[g];
+#define SUMS(n) case n: sums(s, work, count, n, index, value); break;
+        switch (length) {
+            SUMS(1) SUMS(2) SUMS(3) SUMS(4)
+            default: sums(s, work, count, length, index, value);
+        }
+        index += count * (length + 1), value += count * length;
     }
 }
 

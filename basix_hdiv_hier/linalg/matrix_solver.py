@@ -16,7 +16,7 @@ from .failures import (
     preconditioner_failure,
 )
 from .options import Options, configured, direct, matrix_defaults, workable
-from .replicated import ReplicatedLU, is_small
+from .replicated import ReplicatedLU
 from .residual import Residual
 from .shell import values_of
 
@@ -105,6 +105,8 @@ class MatrixSolver:
             self._alone = alone if anywhere(self.comm, alone.any()) else None
         options = workable(options, self.comm)
         defaults = {**matrix_defaults(options, symmetric or definite, definite), **(defaults or {})}
+        plain = options in ({}, direct(False), direct(True)) and not prefix
+        self._replicated = ReplicatedLU.of(matrix, name) if plain else None
         for _ in range(6):
             self.ksp = self._set_up(options, defaults, prefix)
             pc = self.ksp.getPC()
@@ -121,9 +123,9 @@ class MatrixSolver:
         ksp = PETSc.KSP().create(self.matrix.comm)
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self.matrix)
-        if options in ({}, direct(False), direct(True)) and not prefix and is_small(self.matrix):
+        if self._replicated is not None:
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(ReplicatedLU(self.matrix, self._name))
+            ksp.getPC().setPythonContext(self._replicated)
             options, defaults = {}, {"ksp_type": "preonly"}
         with configured(ksp, self._name, options, defaults):
             ksp.setUp()
@@ -154,6 +156,9 @@ class MatrixSolver:
 
     def unchecked(self, b: np.ndarray) -> np.ndarray:
         """What PETSc gives, for use in a preconditioner."""
+        if self._replicated is not None:
+            x = self._replicated(b.astype(PETSc.ScalarType, copy=False))
+            return x.real if self._real else x
         with explained(self._name, self._options):
             x = self._through(self.ksp.solve, b)
         if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:

@@ -6,6 +6,9 @@ import enum
 CONDENSED_FORM = {2: 100_000, 3: 4_000}
 #: The size up to which a stage is factorised if its iteration stalls.
 FALLBACK = 100_000
+#: Each rank factorises all of a matrix with up to this many entries, if `ordering.work` is below
+#: the second figure. Otherwise it does so with pivoting, up to the third number of entries.
+REPLICATED_ENTRIES, REPLICATED_WORK, PIVOTED_ENTRIES = 250_000, 5e8, 60_000
 
 
 class Difficulty(enum.Enum):

@@ -79,8 +79,6 @@ class Product:
             *structs,
             aligned(48 * sum(map(padded, store.shape))),
         )
-        self._held, self._struct = (store, maps, fields), longs(list(map(word, fields)))
-
-    def add(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Add the product with x to y."""
-        compiler.call("elimination", "products", self._struct, x, y)
+        self._held = store, maps, fields
+        #: `add(x, y)` adds the product with x to y.
+        self.add = compiler.bound("elimination", "products", longs(list(map(word, fields))))

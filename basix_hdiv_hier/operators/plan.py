@@ -5,14 +5,14 @@ entity of a batch.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..kernels import compiler
-from ..kernels.compiler import ints, longs, word
+from ..kernels.compiler import aligned, ints, longs, word
 
 
 def sparse_fields(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,11 +73,17 @@ class Plan:
             points: The length of a run.
             order: Some orders `[order, point]` of a run in `data`, and each entity's.
         """
-        if places:
-            given, which = order or ([np.arange(points)], np.zeros(self.count))
-            orders = longs(np.argsort(given, axis=1)), longs(which)
-            starts = *map(longs, zip(*places)), longs(base)
-            self.add(way, self.count, len(places), points, *starts, *orders, data)
+        if not places:
+            return
+        given, which = order or ([np.arange(points)], np.zeros(self.count))
+        within, which = np.argsort(given, axis=1), longs(which)
+        runs = np.array(sorted(places, key=lambda place: place[1]))
+        # Runs that follow each other in `data` make one long one, which fills whole vectors.
+        for starts, offsets in map(
+            np.transpose, np.split(runs, np.flatnonzero(np.diff(runs[:, 1]) != points) + 1)
+        ):
+            orders = longs(starts[:, None] + within[:, None])
+            self.add(way, self.count, orders[0].size, longs(base + offsets[0]), orders, which, data)
 
     def contract(
         self, table: np.ndarray, source: int, target: int, add: bool, pre: int = 1, post: int = 1
@@ -88,15 +94,23 @@ class Plan:
         self.add("contract", *table.shape, pre, post, source, target, add, packed)
 
     def combine(self, matrix: scipy.sparse.csr_array, source: int, target: int, add: bool) -> None:
-        self.add("combine", matrix.shape[0], source, target, add, *sparse_fields(matrix))
+        """Multiply by a sparse matrix."""
+        sizes = np.diff(matrix.indptr)
+        rows = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) * add :]
+        start, index, value = sparse_fields(matrix[rows])
+        groups = *map(longs, np.unique(sizes[rows], return_counts=True)),
+        entries = np.insert(index, start[:-1], rows), value
+        self.add("combine", len(groups[0]), source, target, add, *groups, *entries)
 
     @functools.cached_property
-    def _ready(self) -> tuple[np.ndarray, np.ndarray]:
-        return longs([word(s) for s in self._steps]), compiler.aligned(self._size, compiler.lanes())
+    def _run(self) -> Callable[[int, int], int]:
+        steps, work = longs([word(s) for s in self._steps]), aligned(self._size, compiler.lanes())
+        return compiler.bound("steps", "run", steps, len(steps), work)
 
     def run(self, first: int = 0, last: int | None = None) -> int:
         """Run for the entities from a batch's start up to `last`. Returns how far it went."""
-        lanes, (steps, work) = compiler.lanes(), self._ready
+        lanes = compiler.lanes()
         end = -(-(self.count if last is None else last) // lanes)
-        compiler.call("steps", "run", steps, len(steps), first // lanes, end, work)
+        if end:
+            self._run(first // lanes, end)
         return max(end * lanes, first)

@@ -16,6 +16,8 @@ from .schemes import Scheme
 
 #: The bounds on the tolerance, and its value in a first step.
 _TIGHTEST, _LOOSEST, _FIRST = 1e-10, 3e-4, 1e-7
+#: The solves' error as a part of the scheme's.
+_MARGIN = 0.5
 
 
 class Accuracy:
@@ -32,7 +34,7 @@ class Accuracy:
         self.solved: dict[Hashable, list] = {}
         self._increments: dict[str, float] = {}
         if theta is not None:
-            error = scheme.error_constant * min(theta, 1.0) ** scheme.order
+            error = _MARGIN * scheme.error_constant * min(theta, 1.0) ** scheme.order
             self.tolerance = min(max(error, _TIGHTEST), _LOOSEST)
 
     def goal(self, first: float, name: str = "") -> float:
@@ -46,7 +48,6 @@ class Accuracy:
 
 def theta_of(comm: MPI.Comm, scheme: Scheme, states: Sequence[np.ndarray]) -> float:
     """That of a step, from a field at its start and in its stages."""
-    early, late = sum(scheme.implicit[0]), sum(scheme.implicit[-1])
-    slopes = (states[1] - states[0]) / early, (states[-1] - states[0]) / late
-    size = norm(comm, slopes[1])
-    return norm(comm, slopes[1] - slopes[0]) / (late - early) / size if size else 1.0
+    increments = np.array(states[1:]) - states[0]
+    size = norm(comm, increments[-1]) / sum(scheme.implicit[-1])
+    return norm(comm, scheme.curvature @ increments) / size if size else 1.0

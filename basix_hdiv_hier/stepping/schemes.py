@@ -5,6 +5,10 @@ import dataclasses
 import numpy as np
 
 
+def _square(rows: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows])
+
+
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     """An L-stable, singly diagonally implicit scheme, perhaps with an explicit partner.
@@ -27,11 +31,19 @@ class Scheme:
     @property
     def combination(self) -> np.ndarray:
         """The step's increment as a combination of the stages' increments."""
-        size = len(self.implicit)
         if self.weights is None:
-            return np.eye(size)[-1]
-        matrix = np.array([np.pad(row, (0, size - len(row))) for row in self.implicit])
-        return np.linalg.solve(matrix.T, self.weights)
+            return np.eye(len(self.implicit))[-1]
+        return np.linalg.solve(_square(self.implicit).T, self.weights)
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """The same for dt^2 times the second derivative."""
+        matrix = _square(self.implicit)
+        times = matrix.sum(axis=1)
+        terms = [times, matrix @ times]
+        if self.explicit:
+            terms.append(_square(self.explicit) @ np.append(0, times[:-1]))
+        return np.linalg.lstsq(np.array(terms), [0, 1, 1][: len(terms)])[0]
 
 
 _G2 = 1 - 0.5**0.5
@@ -62,16 +74,13 @@ SCHEMES = {
             (25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4),
         ),
     ),
-    # The third-order (4,4,3) pair of Ascher, Ruuth and Spiteri.
+    # A third-order pair of the kind of Ascher, Ruuth and Spiteri. The explicit part's stability
+    # polynomial ends in z^4 / 48, which allows upwind transport 1.7 times the step that theirs
+    # does, with any amount of implicit damping. The diagonal and the stages' times fix the rest.
     "explicit": Scheme(
         3,
-        0.09,
-        ((1 / 2,), (1 / 6, 1 / 2), (-1 / 2, 1 / 2, 1 / 2), (3 / 2, -3 / 2, 1 / 2, 1 / 2)),
-        explicit=(
-            (1 / 2,),
-            (11 / 18, 1 / 18),
-            (5 / 6, -5 / 6, 1 / 2),
-            (1 / 4, 7 / 4, 3 / 4, -7 / 4),
-        ),
+        0.03,
+        ((1 / 4,), (1 / 2, 1 / 4), (17 / 40, -7 / 40, 1 / 4), (5 / 12, -1 / 12, 5 / 12, 1 / 4)),
+        explicit=((1 / 4,), (-1 / 4, 1), (3 / 10, 0, 1 / 5), (1 / 4, -1 / 12, 5 / 12, 5 / 12)),
     ),
 }

@@ -100,7 +100,7 @@ class Calibration:
 
     @classmethod
     def of(cls, scheme: Scheme, matrix: np.ndarray, bound: float, step: int) -> "Calibration":
-        gain = min(_MARGIN * stable_step(scheme, matrix) / bound, 4.0)
+        gain = min(_MARGIN * stable_step(scheme, matrix) / bound, 7.0)
         # Further digits hold the rounding of the Jacobian, which depends on the partition.
         return cls(float(f"{gain:.3g}"), bound, step)
 
