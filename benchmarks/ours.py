@@ -145,9 +145,34 @@ def _time_a_step(solver, steps):
     }
 
 
-def induction_step(n, steps):
-    """The Roberts flow on RT 3 hexahedra, with a step in proportion to the cell size."""
-    return _time_a_step(_roberts_solver(_roberts_mesh("hexahedron", n), 3, 2 / n, "sdirk2"), steps)
+def induction_step(n, steps, cell="hexahedron", degree=3):
+    """The Roberts flow, with a step in proportion to the cell size."""
+    return _time_a_step(_roberts_solver(_roberts_mesh(cell, n), degree, 2 / n, "sdirk2"), steps)
+
+
+def layers(cell, n, first, part):
+    """One call on a unit box of degree 2, whose layers grow from a thickness `first`, if given."""
+    dim = 2 if cell in ("triangle", "quadrilateral") else 3
+    mesh = hh.periodic_box(common.COMM, [[0] * dim, [1] * dim], [n] * dim, cell, False)
+    if first:
+        y = mesh.geometry.x[:, 1]
+        y[:] = np.append(0, np.geomspace(first, 1, n))[np.rint(y * n).astype(int)]
+    u, B = fem.Function(V := _space(mesh, 2)), fem.Function(V)
+    hh.interpolate(B, lambda x: (np.cos(np.pi * x[1]), np.sin(np.pi * x[0]), 0)[:dim])
+    if part == "l2":
+        B.interpolate(lambda x: np.sin(np.pi * x[:dim]) * (1 + x[0] * x[1]))
+        clock = Clock()
+        hh.clean_divergence(B, "l2")
+        return clock.read()
+    if part == "induction":
+        flow = ufl.SpatialCoordinate(mesh)[1] * ufl.unit_vector(0, dim)
+        return _time_a_step(hh.InductionSolver(B, velocity=flow, resistivity=0.1, dt=0.05), 2)
+    solver = hh.MHDSolver(u, B, viscosity=0.01, resistivity=0.1, dt=0.02)
+    if part == "MHD":
+        return _time_a_step(solver, 2)
+    clock = Clock()
+    getattr(solver, part)()
+    return clock.read()
 
 
 def vortex(cell, degree, n, distorted=False, scheme="explicit", dt=None, steps=None):

@@ -1,7 +1,7 @@
 """Run us and the peers side by side, each in a fresh process with one thread.
 
 Arguments choose rows: elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts,
-unsteady, vortex, scale, mhd. The default is all. If the variable NEK5000 names a folder with a
+unsteady, vortex, scale, large, coarse, layers, mhd. The default is all. If the variable NEK5000 names a folder with a
 built case of the vortex, that runs beside ours.
 """
 
@@ -219,6 +219,36 @@ def scale():
     faster("one rank", pair, [large], 1.8)
 
 
+def large():
+    heading("One explicit step of the 3-D vortex, RT 5 on hexahedra")
+    problem = {"cell": "hexahedron", "degree": 5, "steps": 1}
+    small, big = (measure("ours", "ours", "vortex", n=n, **problem) for n in (11, 24))
+    pair = measure("ours, two ranks", "ours", "vortex", ranks=2, n=24, **problem)
+    growth = big["time"] / big["unknowns"] / (small["time"] / small["unknowns"])
+    verdict("memory in GB", big["memory"], at_most=16)
+    verdict("growth of the time for an unknown", growth, at_most=2)
+    faster("one rank", pair, [big], 1.8)
+
+
+def coarse():
+    heading("One step of a resistive run, BDM 2 on tetrahedra")
+    problem = {"cell": "tetrahedron", "degree": 2, "steps": 1}
+    for n, ranks in ((8, 1), (14, 1), (14, 2), (14, 8), (22, 1), (32, 1)):
+        label = f"{6 * n**3:,} cells, {ranks} rank(s)"
+        measure(label, "ours", "induction_step", ranks=ranks, limit=1200, n=n, **problem)
+
+
+def layers():
+    for cell, n in (("triangle", 24), ("quadrilateral", 32), ("tetrahedron", 6), ("hexahedron", 7)):
+        heading(f"An even mesh, and one whose first layer is 1e-5 thick, {cell}")
+        for part in ("induction", "MHD", "diagnostics", "pressure", "l2"):
+            even, thin = (
+                measure(f"{part}, {name}", "ours", "layers", cell=cell, n=n, first=first, part=part)
+                for name, first in (("even", None), ("layers", 1e-5))
+            )
+            verdict(f"{part} over the even mesh", thin["time"] / even["time"], at_most=5)
+
+
 def mhd():
     heading("One step of the Orszag-Tang vortex, RT 4 on 40 x 40 quadrilaterals")
     for ranks in (1, 2):
@@ -227,7 +257,7 @@ def mhd():
 
 if __name__ == "__main__":
     first = elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts, unsteady
-    rows = {row.__name__: row for row in (*first, vortex, scale, mhd)}
+    rows = {row.__name__: row for row in (*first, vortex, scale, large, coarse, layers, mhd)}
     if unknown := set(sys.argv[1:]) - set(rows):
         sys.exit(f"Unknown rows {sorted(unknown)}; the rows are {', '.join(rows)}.")
     for name in sys.argv[1:] or rows:

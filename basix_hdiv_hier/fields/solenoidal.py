@@ -68,19 +68,21 @@ def _lowest_harmonic(space: HdivSpace, closed: np.ndarray) -> list[np.ndarray]:
     e, F = curl_space.arguments
     small = fem.Constant(space.V.mesh, np.float64(shift))
     form = curl_space.operator((inner(curl(e), curl(F)) + small * inner(e, F)) * space.dx)
-    potential = curl_inverse(curl_space, form, ~curl_space.on_facets(closed), True, {})
-    project = hdiv_inverse(
-        space, space.mass, ~space.on_facets(closed), zero_net_flux(space, closed), True, {}
-    )
+    inverse = curl_inverse(curl_space, form, ~curl_space.on_facets(closed), False, {})
+    options = {"ksp_norm_type": "natural", "ksp_rtol": 1e-5}
+    krylov = Krylov(comm, curl_space.dofs.size, "The search for trapped flux", options, None, True)
+    project = SolenoidalMass(space, closed)
     rng = np.random.default_rng(comm.rank)
     found: list[np.ndarray] = []
     while True:
         start = rng.normal(size=space.dofs.size)
         x = project(space.mass(start))
-        for _ in range(4):  # Each pass leaves a millionth of the curl, because of the shift.
-            x = x - curl_space.curl_of(potential(curl_space.curl_transpose(space.mass(x))))
+        floor = 1e-12 * _orthonormalised(space, start, [])[1]
+        for _ in range(3):  # Each pass leaves 1e-5 of the curl.
+            load = curl_space.curl_transpose(space.mass(x))
+            x = x - curl_space.curl_of(krylov.solve(form, inverse, load, floor))
         x, size = _orthonormalised(space, project(space.mass(x)), found)
-        if size <= 1e-9 * _orthonormalised(space, start, [])[1]:
+        if size <= 1e3 * floor:
             return found
         found.append(x)
 

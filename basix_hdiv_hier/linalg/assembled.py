@@ -1,6 +1,6 @@
 """Solves with a sparse matrix, for NumPy vectors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -61,7 +61,10 @@ class AssembledSolver:
         numbers[self._free] = _offset(comm, sizes[0]) + np.arange(sizes[0])
         owned = np.split(numbers, np.cumsum(self._sizes)[:-1])
         local = [halo.extend(n).astype(PETSc.IntType) for (halo, _), n in zip(fields, owned)]
-        matrix = _distribute(comm, sizes, local, blocks)
+        own, steps = numbers[self._free], np.arange(sizes[0] + 1)
+        diagonal = scipy.sparse.csr_array((0 * own, steps[:-1], steps), (sizes[0],) * 2), own, own
+        parts = [(block, local[i], local[j]) for (i, j), block in blocks.items()]
+        matrix = distributed(comm, (sizes[0], sizes[0]), [diagonal, *parts])
         self._scale: np.ndarray | float = 1.0
         if scale:
             self._scale, vector = (
@@ -125,28 +128,32 @@ class AssembledSolver:
         return result[: len(b)]
 
 
-def _distribute(
+def distributed(
     comm: MPI.Comm,
-    sizes: tuple[int, int],
-    numbers: Sequence[np.ndarray],
-    blocks: Mapping[tuple[int, int], scipy.sparse.sparray],
+    owned: tuple[int, int],
+    blocks: Iterable[tuple[scipy.sparse.sparray, np.ndarray, np.ndarray]],
 ) -> PETSc.Mat:
-    """Add all ranks' blocks into one matrix. Negative global numbers are left out."""
-    diagonal = _offset(comm, sizes[0]) + np.arange(sizes[0], dtype=PETSc.IntType)
-    entries = [(diagonal, diagonal, np.zeros(sizes[0]))]
-    for (i, j), block in blocks.items():
+    """The sum of all ranks' blocks.
+
+    Args:
+        comm: The communicator.
+        owned: The numbers of this rank's rows and columns.
+        blocks: Each with the global numbers of its rows and columns. Negative ones are left out.
+    """
+    entries, totals = [], [comm.allreduce(count) for count in owned]
+    for block, *numbers in blocks:
         coo = block.tocoo()
-        rows, columns = numbers[i][coo.row], numbers[j][coo.col]
+        rows, columns = (n.astype(PETSc.IntType)[i] for n, i in zip(numbers, coo.coords))
         keep = (rows >= 0) & (columns >= 0)
         entries.append((rows[keep], columns[keep], coo.data[keep]))
     rows, columns, values = map(np.concatenate, zip(*entries))
-    local = scipy.sparse.csr_array((values, (rows, columns)), shape=(sizes[1], sizes[1]))
+    local = scipy.sparse.csr_array((values, (rows, columns)), shape=totals)
     csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
-    data = local.data.astype(PETSc.ScalarType)
+    data, sizes = local.data.astype(PETSc.ScalarType), tuple(zip(owned, totals))
     if comm.size == 1:
-        return PETSc.Mat().createAIJ((sizes, sizes), csr=(*csr, data), comm=comm)
+        return PETSc.Mat().createAIJ(sizes, csr=(*csr, data), comm=comm)
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes((sizes, sizes))
+    matrix.setSizes(sizes)
     matrix.setType("aij")
     matrix.setPreallocationCOO(local.tocoo().row.astype(PETSc.IntType), csr[1])
     matrix.setValuesCOO(data, PETSc.InsertMode.ADD)

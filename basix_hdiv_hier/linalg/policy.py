@@ -4,6 +4,8 @@ import enum
 
 #: By dimension, the size up to which a user's form is factorised, once condensed.
 CONDENSED_FORM = {2: 100_000, 3: 4_000}
+#: By dimension, the number of facets up to which BDDC's global problem is factorised.
+FACTORISED_FACETS = {2: 2_000_000, 3: 30_000}
 #: The size up to which a stage is factorised if its iteration stalls.
 FALLBACK = 100_000
 #: Each rank factorises all of a matrix with up to this many entries, if `ordering.work` is below
@@ -20,6 +22,14 @@ class Difficulty(enum.Enum):
     #: Penalties that outweigh all that BDDC sees.
     STIFF = enum.auto()
     TRANSPORT = enum.auto()
+
+
+def has_second_level(dim: int, unknowns: float, stiffness: float) -> bool:
+    """Whether a stiff stage factorises the matrix of its smooth fields, with so many unknowns.
+
+    Without that, the iteration count grows like the square root of the stiffness.
+    """
+    return dim == 2 or unknowns <= min(30 * stiffness, 300_000)
 
 
 def factorises(dim: int, unknowns: int, difficulty: Difficulty) -> bool:

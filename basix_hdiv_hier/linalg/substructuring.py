@@ -3,20 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
 
-from ..meshes.halo import Halo
 from ..operators.operator import Operator as Form
+from ..parallel import anywhere
 from .assembled import AssembledSolver
 from .bddc import Bddc
 from .condensation import StoredCondensation
+from .multigrid import Constraint, Multigrid
 from .options import Options
 from .roles import Roles
 from .shell import Operator
 from .unknowns import Family, Unknowns
-
-#: A layout of multipliers, a mask of those in use, and their rows `[multiplier, local unknown]`.
-Constraint = tuple[Halo, np.ndarray, scipy.sparse.csr_array]
 
 
 class Substructuring:
@@ -31,6 +28,7 @@ class Substructuring:
         representatives: For each cell, one whose matrix may stand for its own.
         weights: As for `Bddc`.
         awkward: Likewise.
+        multigrid: What replaces the factorisation if no dual unknown has become primal.
     """
 
     def __init__(
@@ -43,8 +41,13 @@ class Substructuring:
         representatives: np.ndarray | None = None,
         weights: np.ndarray | None = None,
         awkward: np.ndarray | None = None,
+        multigrid: Multigrid | None = None,
     ):
         def invert(primal: Unknowns, families: Sequence[Family]) -> Operator:
+            promoted = primal.mask[form.dofs[0].dofmap[:, roles.facet >= 0]].any()
+            if multigrid and not anywhere(primal.comm, promoted):
+                if inverse := multigrid(primal, primal.assemble(families)):
+                    return inverse
             fields = [(primal.halo, np.ones(primal.size, dtype=bool))]
             blocks = {(0, 0): primal.local_matrix(families)}
             if constraint is not None:

@@ -32,7 +32,7 @@ class Unknowns:
         self.owned = np.flatnonzero(mask[: dofs.size])
         self.scales, self.size = scales[self.owned], len(self.owned)
         self.total = self.comm.allreduce(self.size)
-        self._numbers = np.cumsum(mask, dtype=np.int32) - 1
+        self._compact = np.cumsum(mask, dtype=np.int32) - 1
 
     def restriction(
         self, cells: np.ndarray, functions: np.ndarray, inverse: bool = False
@@ -45,13 +45,14 @@ class Unknowns:
         index, start = whole.indices[used], np.concatenate([[0], np.cumsum(used)])[whole.indptr]
         entries = (
             whole.data[used] * self._scales[index] ** (-1 if inverse else 1),
-            self._numbers[index],
+            self._compact[index],
             start.astype(np.int32),
         )
         return scipy.sparse.csr_array(entries, shape=(whole.shape[0], self.halo.size))
 
     @functools.cached_property
-    def _global(self) -> np.ndarray:
+    def numbers(self) -> np.ndarray:
+        """The global ones of the local unknowns."""
         return self.halo.extend((self.comm.exscan(self.size) or 0) + np.arange(self.size))
 
     def in_columns(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
@@ -60,7 +61,7 @@ class Unknowns:
 
     def assemble(self, families: Sequence[Family]) -> PETSc.Mat:
         """The sum of all ranks' matrices."""
-        return self._summed(families, lasting(self.comm), self.size, self._global).matrix()
+        return self._summed(families, lasting(self.comm), self.size, self.numbers).matrix()
 
     def local_matrix(self, families: Sequence[Family]) -> scipy.sparse.csr_array:
         """The sum of this rank's, between its local unknowns."""

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from ..linalg.hierarchical import hdiv_inverse
+from ..linalg import policy
+from ..linalg.hierarchical import hdiv_inverse, smooth_unknowns
 from ..linalg.krylov import Operator
 from ..linalg.options import Options
 from ..linalg.policy import Difficulty
 from ..operators.assembly import local_matrix
 from ..operators.hdiv_space import HdivSpace
+from ..parallel import total
 from ..stepping.equation import Equation
 from .sources import Source
 from .viscosity import Viscosity
@@ -66,8 +68,18 @@ class MomentumEquation(Equation):
         viscosity, space = self.viscosity, self.space
         form = viscosity.within_cells(gamma) if viscosity.active else space.mass
         arguments = self.free, self.constraint, exact, self.coarse_options
-        return hdiv_inverse(space, form, *arguments, viscosity.largest_values)
+        local = hdiv_inverse(space, form, *arguments, viscosity.largest_values)
+        if self._difficulty(gamma) is not Difficulty.STIFF:
+            return local
+        # That holds each cell's neighbours at rest. Smooth fields need a solve that does not.
+        smooth = self.free & smooth_unknowns(space)
+        stiffness = np.inf if self._sharp else gamma * viscosity.rate
+        if not policy.has_second_level(space.geometry.dim, total(self.comm, smooth), stiffness):
+            return local
+        coarse = self._factorise(gamma, smooth)
+        return lambda r: local(r) + coarse(r)
 
-    def _factorise(self, gamma: float) -> Operator:
-        blocks = {(0, 0): local_matrix(self._form(gamma))}
-        return self._assembled_solver([(self.space.dofs.halo, self.free)], blocks, symmetric=True)
+    def _factorise(self, gamma: float, among: np.ndarray | None = None) -> Operator:
+        halo, used = self.space.dofs.halo, self.free if among is None else among
+        blocks = {(0, 0): local_matrix(self._form(gamma), halo.extend(used))}
+        return self._assembled_solver([(halo, used)], blocks, symmetric=True)

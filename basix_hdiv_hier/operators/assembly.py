@@ -15,7 +15,6 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..parallel import collective
-from .basis import basis_for
 from .graph import NotCovered
 from .operator import Operator
 from .sparse import Restriction, SparseSum
@@ -86,11 +85,11 @@ def matrix_of(operator: Operator, free: Sequence[np.ndarray]) -> PETSc.Mat:
     return _summed(operator, free, columns, layout, square).matrix()
 
 
-def local_matrix(operator: Operator) -> scipy.sparse.csr_array:
-    """This rank's contributions to a bilinear form, between its local unknowns."""
+def local_matrix(operator: Operator, used: np.ndarray | None = None) -> scipy.sparse.csr_array:
+    """This rank's contributions to a bilinear form, between its local unknowns or those `used`."""
     sizes = tuple(dofs.halo.size for dofs in operator.dofs)
-    layout = MPI.COMM_SELF, sizes, np.zeros(0)
-    matrix = _summed(operator, [np.ones(n, bool) for n in sizes], None, layout, False).local()
+    masks = [np.ones(n, bool) if used is None else used for n in sizes]
+    matrix = _summed(operator, masks, None, (MPI.COMM_SELF, sizes, np.zeros(0)), False).local()
     matrix.eliminate_zeros()
     return matrix
 
@@ -99,7 +98,6 @@ def _summed(
     operator: Operator, free: Sequence[np.ndarray], columns: Any, layout: tuple, square: bool
 ) -> SparseSum:
     (test, trial), comm = operator.dofs, operator.geometry.comm
-    whole = [basis_for(V.ufl_element()) for V in operator.spaces]
 
     def pair(cells: Any, bases: Sequence[Any]) -> tuple[Restriction, Restriction]:
         left, right = (
@@ -112,13 +110,16 @@ def _summed(
 
     groups = operator.groups(free)
     pairs = [pair([group.cells] * 2, group.bases) for group in groups]
-    families: dict[int, dict[tuple[int, int], int]] = {}
-    for number, integral in enumerate(operator.integrals):
-        if integral.kind == "interior_facet" and integral.count:
-            coupled = {(v.side, u.side) for v, u in integral.integrand.matrix[0]}
+    families, degrees = [], operator.degrees(free)
+    for integral in (i for i in operator.integrals if i.kind == "interior_facet"):
+        coupled = {(v.side, u.side) for v, u in integral.integrand.matrix[0]}
+        highest = degrees[integral.cells].max(axis=0, initial=1)
+        for degree in np.unique(highest).tolist():
+            part, bases = integral.subset(np.flatnonzero(highest == degree)), operator.bases(degree)
+            families.append((part, bases, of_sides := {}))
             for sides in sorted(coupled | ({(0, 0), (1, 1)} if square else set())):
-                families.setdefault(number, {})[sides] = len(pairs)
-                pairs.append(pair(integral.cells[list(sides)], whole))
+                of_sides[sides] = len(pairs)
+                pairs.append(pair(part.cells[list(sides)], bases))
     total = SparseSum(*layout, pairs, square)  # type: ignore[call-arg]
     with collective(comm):
         for family, group in enumerate(groups):
@@ -126,8 +127,8 @@ def _summed(
             for run, matrices in operator.cell_matrices(group.members, group.bases):
                 blocks = np.arange(group.runs[run.start], group.runs[run.stop])
                 total.add(family, blocks, classes[blocks] - run.start, matrices)
-        for number, of_sides in families.items():
-            for sides, run, matrices in operator.facet_matrices(number):
+        for part, bases, of_sides in families:
+            for sides, run, matrices in operator.facet_matrices(part, bases):
                 blocks = np.arange(run.start, run.stop)
                 total.add(of_sides[sides], blocks, blocks - run.start, matrices)
     return total

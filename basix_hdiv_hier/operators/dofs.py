@@ -84,7 +84,8 @@ class BrokenDofs:
     def __init__(self, whole: CellDofs, count: int):
         self.comm, self.width, self.size = whole.comm, whole.width, count * whole.width
         self.halo = Halo.unshared(whole.comm, self.size)
-        self.dofmap = np.arange(whole.num_cells * self.width).reshape(-1, self.width)
+        self.ghosted_dofmap = np.arange(self.size).reshape(-1, self.width)
+        self.dofmap = self.ghosted_dofmap[: whole.num_cells]
 
     def select(self, cells: np.ndarray, columns: np.ndarray) -> CellMap:
         indices = (cells[:, None] * self.width + columns).ravel()
@@ -105,13 +106,13 @@ class CellDofs:
         self.halo = Halo(V.dofmap.index_map, V.dofmap.index_map_bs)
         self.size = self.halo.owned
         self.num_cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._element, self._dofmap, block = V.ufl_element(), V.dofmap.list, V.dofmap.bs
+        self._element, self.ghosted_dofmap, block = V.ufl_element(), V.dofmap.list, V.dofmap.bs
         if block > 1:
-            unrolled = self._dofmap[..., None] * block + np.arange(block, dtype=np.int32)
-            self._dofmap = unrolled.reshape(len(unrolled), -1)
-        self.dofmap = self._dofmap[: self.num_cells]
-        self.width = self._dofmap.shape[1]
-        self._orientations = np.zeros(len(self._dofmap), np.uint32)
+            unrolled = self.ghosted_dofmap[..., None] * block + np.arange(block, dtype=np.int32)
+            self.ghosted_dofmap = unrolled.reshape(len(unrolled), -1)
+        self.dofmap = self.ghosted_dofmap[: self.num_cells]
+        self.width = self.ghosted_dofmap.shape[1]
+        self._orientations = np.zeros(len(self.ghosted_dofmap), np.uint32)
         if _transformations(self._element, False)[1].any():
             V.mesh.topology.create_entity_permutations()
             self._orientations = V.mesh.topology.get_cell_permutation_info()
@@ -134,7 +135,7 @@ class CellDofs:
         cells = slice(self.num_cells) if cells is None else cells
         columns = np.arange(self.width) if columns is None else columns
         rows, (shift, mask) = _transformations(self._element, inverse)
-        dofmap = self._dofmap[cells]
+        dofmap = self.ghosted_dofmap[cells]
         codes = (self._orientations[cells, None] >> shift[columns]) & mask[columns]
         local = rows[(codes.astype(np.int32) * self.width + columns.astype(np.int32)).ravel()]
         starts = np.arange(len(dofmap)) * self.width
@@ -146,7 +147,7 @@ class CellDofs:
 
     def broken(self, ghosts: bool = False) -> BrokenDofs:
         """The same functions on the owned cells, or on all local ones, with no continuity."""
-        return BrokenDofs(self, len(self._dofmap) if ghosts else self.num_cells)
+        return BrokenDofs(self, len(self.ghosted_dofmap) if ghosts else self.num_cells)
 
     @functools.cached_property
     def owned(self) -> CellMap:
@@ -156,7 +157,9 @@ class CellDofs:
     @functools.cached_property
     def ghosted(self) -> CellMap:
         """The map to the owned and ghost cells."""
-        return self.owned if len(self._dofmap) == self.num_cells else self.select(slice(None))
+        return (
+            self.owned if len(self.ghosted_dofmap) == self.num_cells else self.select(slice(None))
+        )
 
     @functools.cached_property
     def _inverse(self) -> CellMap:

@@ -16,7 +16,7 @@ from .classes import alike_cells
 from .dofs import CellDofs
 from .element_matrices import ElementMatrices, leading_dimension
 from .evaluation import Evaluation, Source, context_of
-from .integrals import integrals_of, mesh_of
+from .integrals import Integral, integrals_of, mesh_of
 from .terms import PointValues
 
 #: Matrices are made in runs of about this many numbers, which stay in the cache.
@@ -119,6 +119,19 @@ class Operator:
             action.run()
         return self.dofs[0].halo.reduce(result).copy()
 
+    def degrees(self, used: Sequence[np.ndarray]) -> np.ndarray:
+        """The highest that each local cell uses, given a mask of each argument's local unknowns."""
+        degrees = np.ones(len(self.geometry.nodes), np.int8)
+        for mask, dofs, V in zip(used, self.dofs, self.spaces):
+            own = mask[dofs.ghosted_dofmap] * degrees_of(V.ufl_element()).astype(np.int8)
+            np.maximum(degrees[: len(own)], own.max(axis=1, initial=1), out=degrees[: len(own)])
+        return degrees
+
+    def bases(self, degree: int) -> tuple[Basis, Basis]:
+        """The test and the trial functions up to a degree."""
+        test, trial = (basis_for(V.ufl_element(), degree) for V in self.spaces)
+        return test, trial
+
     def groups(
         self, used: Sequence[np.ndarray], labels: Sequence[np.ndarray] = (), every: bool = False
     ) -> list[CellGroup]:
@@ -129,14 +142,7 @@ class Operator:
             labels: Arrays `[cell, ...]` on which the cells of a class must agree too.
             every: Include the cells that no integral touches.
         """
-        elements = [V.ufl_element() for V in self.spaces]
-        degrees = np.max(
-            [
-                (mask[dofs.dofmap] * degrees_of(element).astype(np.int8)).max(axis=1, initial=1)
-                for mask, dofs, element in zip(used, self.dofs, elements)
-            ],
-            axis=0,
-        )
+        degrees = self.degrees(used)[: self.geometry.num_cells]
         classes, groups = self.classes([degrees, *labels]), []
         touched = np.full(len(self.geometry.nodes), every)
         for integral in self.integrals:
@@ -146,8 +152,7 @@ class Operator:
             cells = np.flatnonzero(degrees == degree)
             cells = cells[np.argsort(classes[cells], kind="stable")]
             runs = np.flatnonzero(np.diff(classes[cells], prepend=-1, append=-1))
-            test, trial = (basis_for(element, degree) for element in elements)
-            groups.append(CellGroup(cells, (test, trial), runs))
+            groups.append(CellGroup(cells, self.bases(degree), runs))
         return groups
 
     def classes(self, labels: list[np.ndarray]) -> np.ndarray:
@@ -207,16 +212,16 @@ class Operator:
         data = max(len(i.weights) * i.integrand.matrix[1].size for i in self.integrals)
         return aligned(max(min(_RUN // max(shape[0] * shape[1], data // 4), count), 1), *shape)
 
-    def facet_matrices(self, number: int) -> Iterator[tuple[tuple[int, int], slice, np.ndarray]]:
-        """The matrices of one integral over interior facets, a run of facets at a time.
+    def facet_matrices(
+        self, integral: Integral, bases: tuple[Basis, Basis]
+    ) -> Iterator[tuple[tuple[int, int], slice, np.ndarray]]:
+        """The matrices of an integral over interior facets, a run of facets at a time.
 
         Yields:
             The sides of the test and the trial function, the facets, and their matrices.
         """
-        integral = self.integrals[number]
-        test, trial = (self._context.fields["argument", i].basis for i in (0, 1))
-        out = self._room((test, trial), integral.count)
-        matrices = ElementMatrices(self._context, integral, (test, trial), len(out))
+        out = self._room(bases, integral.count)
+        matrices = ElementMatrices(self._context, integral, bases, len(out))
         targets = np.arange(integral.count) % len(out)
         for first in range(0, integral.count, len(out)):
             last = min(first + len(out), integral.count)

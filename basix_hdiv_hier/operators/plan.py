@@ -98,7 +98,7 @@ class Plan:
         sizes = np.diff(matrix.indptr)
         rows = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) * add :]
         start, index, value = sparse_fields(matrix[rows])
-        groups = *map(longs, np.unique(sizes[rows], return_counts=True)),
+        groups = (*map(longs, np.unique(sizes[rows], return_counts=True)),)
         entries = np.insert(index, start[:-1], rows), value
         self.add("combine", len(groups[0]), source, target, add, *groups, *entries)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import ConvergenceError
-from ..linalg import policy
+from ..linalg import log, policy
 from ..linalg.assembled import AssembledSolver
 from ..linalg.failures import StallError
 from ..linalg.hierarchical import zero_net_flux
@@ -146,6 +146,19 @@ class Equation(abc.ABC):
             defaults=ordering,
         )
 
+    @log.stage("set-up")
+    def _build(self, gamma: float) -> Operator:
+        free_choice = self._method is None and not self.coarse_options
+        small = free_choice and policy.factorises(
+            self.space.geometry.dim, self._unknowns, self._difficulty(gamma)
+        )
+        self._exact = small or self._method not in (None, "python")
+        if self._exact and (self._couples_cells() or not small):
+            return self._factorise(gamma)
+        others = self.options.keys() - self.krylov_options.keys() - {"pc_type"}
+        warn_unused(self.name, (k for k in others if not k.startswith("coarse_")))
+        return self._condense(gamma, small)
+
     def preconditioner(self, gamma: float) -> Operator:
         """The inverse or its approximation, rebuilt only if the operator has changed enough."""
         state = self._state(gamma)
@@ -153,18 +166,8 @@ class Equation(abc.ABC):
             self._worn or state[0] != self._built[0] or "pc_type" in self.options
         )
         if self._inverse is None or outdated:
-            self._inverse, coupled = None, self._couples_cells()
-            free_choice = self._method is None and not self.coarse_options
-            small = free_choice and policy.factorises(
-                self.space.geometry.dim, self._unknowns, self._difficulty(gamma)
-            )
-            self._exact = small or self._method not in (None, "python")
-            if self._exact and (coupled or not small):
-                self._inverse = self._factorise(gamma)
-            else:
-                others = self.options.keys() - self.krylov_options.keys() - {"pc_type"}
-                warn_unused(self.name, (k for k in others if not k.startswith("coarse_")))
-                self._inverse = self._condense(gamma, small)
+            self._inverse = None
+            self._inverse = self._build(gamma)
             self._built, self._fresh_iterations, self._worn = state, None, False
             self.factorisations += 1
         return self._inverse

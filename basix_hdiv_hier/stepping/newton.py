@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..linalg import log
 from ..linalg.failures import StallError
 from ..linalg.krylov import Krylov
 from ..linalg.residual import as_preconditioner
@@ -25,6 +26,7 @@ class Newton:
         self._options = equations[0].krylov_options
         self._krylov: dict[int, Krylov] = {}
 
+    @log.stage("coupled solve")
     def solve(
         self,
         transport: Callable[[Vectors], Vectors],

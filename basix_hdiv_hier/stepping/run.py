@@ -18,6 +18,7 @@ from ..fields.state import Field
 from ..io import checkpoint, files
 from ..io.output import Recorder, progress_bar
 from ..io.vtk import Quantity
+from ..linalg import log
 from .termination import EXIT_STATUS, Termination
 
 
@@ -102,6 +103,7 @@ class Runnable(abc.ABC):
             recorder, first = self._recorder(target) if target else None, self.step
             show = stack.enter_context(progress_bar(self._t, until, comm.rank == 0 and progress))
 
+            @log.stage("output")
             def record() -> None:
                 if recorder:
                     recorder.write(self.diagnostics())

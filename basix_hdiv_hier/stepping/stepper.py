@@ -16,6 +16,7 @@ from dolfinx import fem
 from ..errors import BlowUpError, CheckpointError, ConvergenceError
 from ..fields.cleaning import CleaningReport
 from ..io import checkpoint
+from ..linalg import log
 from ..parallel import anywhere
 from . import runge_kutta
 from .accuracy import Accuracy, theta_of
@@ -114,8 +115,17 @@ class Stepper(Runnable):
         if self._dt is not None:
             return finite("dt", self._dt, positive=True)
         self._fields[0].check_mesh()
+        return self._from_cfl(self._bound())
+
+    @dt.setter
+    def dt(self, value: Any) -> None:
+        self._configure(value, self._scheme, self._cfl)
+
+    def _bound(self) -> float:
         self._update(self._t)
-        bound = self._max_step([field.x for field in self._fields])
+        return self._max_step([field.x for field in self._fields])
+
+    def _from_cfl(self, bound: float) -> float:
         if math.isinf(bound):
             raise ValueError("Nothing moves, so the CFL condition gives no step. Set dt.")
         wanted = bound * self._gain(bound) * min(self._cfl, 1.0)
@@ -123,10 +133,6 @@ class Stepper(Runnable):
         if not 0.88 * wanted <= self._automatic_dt <= wanted:
             self._automatic_dt = 0.96 * wanted
         return self._automatic_dt
-
-    @dt.setter
-    def dt(self, value: Any) -> None:
-        self._configure(value, self._scheme, self._cfl)
 
     @property
     def statistics(self) -> dict[str, int]:
@@ -148,6 +154,7 @@ class Stepper(Runnable):
     def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
         """That of the transport terms, for directions of unit norm in L2."""
 
+    @log.stage("step limit")
     def _gain(self, bound: float) -> float:
         """The explicit limit at the present state, over its bound."""
         if self._calibration is None or not self._calibration.holds(bound, self.step):
@@ -158,12 +165,17 @@ class Stepper(Runnable):
 
     def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
         """Solve each equation by itself; that is the whole stage unless they are coupled."""
-        return [e.solve(z, b, gamma) for e, z, b in zip(self._equations, guesses, loads)]
+        solutions = []
+        for equation, z, b in zip(self._equations, guesses, loads):
+            with log.stage(equation.name.removeprefix("The ")):
+                solutions.append(equation.solve(z, b, gamma))
+        return solutions
 
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
 
+    @log.stage("coefficients")
     def _update(self, t: float) -> None:
         self._set_time(t)
         for equation in self._equations:
@@ -196,14 +208,16 @@ class Stepper(Runnable):
         """Take one step, and update the fields in place. After an error they are unchanged."""
         self._advance(math.inf)
 
+    @log.stage("step")
     def _advance(self, until: float) -> None:
         with self._clock():
             self._adopt_edits()
-            dt = self.dt
+            bound = math.inf if self._implicit else self._bound()
+            dt = self._from_cfl(bound) if self._dt is None else self.dt
             if until - self._t < dt * (1 - 1e-8):
                 dt = until - self._t
             if SCHEMES[self._scheme].explicit:
-                dt, (result, self._paces) = self._explicit_step(dt)
+                dt, (result, self._paces) = self._explicit_step(dt, bound)
             else:
                 result, self._paces = self._try_step(dt)
             for field, equation, x in zip(self._fields, self._equations, result):
@@ -219,12 +233,13 @@ class Stepper(Runnable):
         def update(elapsed: float) -> None:
             self._update(self._t + elapsed)
 
+        transport = log.stage("transport")(self._transport)
         scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
         for k, equation in enumerate(self._equations):
             equation.accuracy = Accuracy(scheme, self._paces[k] * dt if self._paces else None)
         try:
             result, stages = runge_kutta.step(
-                scheme, self._equations, start, dt, update, self._transport, solve
+                scheme, self._equations, start, dt, update, transport, solve
             )
         except ConvergenceError as error:
             raise ConvergenceError(
@@ -233,13 +248,11 @@ class Stepper(Runnable):
         self._check_bounded(result)
         return result, [theta_of(self._comm, scheme, states) / dt for states in zip(*stages)]
 
-    def _explicit_step(self, dt: float) -> tuple[float, tuple[Vectors, list[float]]]:
+    def _explicit_step(self, dt: float, bound: float) -> tuple[float, tuple[Vectors, list[float]]]:
         """The step taken and its result. The limit holds at its start, and roughly at its end."""
-        self._update(self._t)
-        gain, bound = max(self._cfl, 1.0), self._max_step([field.x for field in self._fields])
-        if (
-            self._dt is None or dt > gain * bound
-        ):  # A given step within the bound needs no spectrum.
+        gain = max(self._cfl, 1.0)
+        # A given step within the bound needs no spectrum.
+        if self._dt is None or dt > gain * bound:
             gain = self._gain(bound)
         if dt <= (limit := gain * bound):
             for _ in range(30):
@@ -255,6 +268,7 @@ class Stepper(Runnable):
             f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
         )
 
+    @log.stage("output")
     def save_checkpoint(self, path: str | os.PathLike) -> None:
         """Write the fields and the stepper's state, replacing the file only once all is written."""
         self._adopt_edits()

@@ -38,7 +38,7 @@ def mean(solver):
 
 
 @pytest.mark.parametrize(
-    ("make", "scheme", "order", "dt"), [(dynamo, "sdirk2", 2, 0.2), (vortex, "explicit", 3, 0.04)]
+    ("make", "scheme", "order", "dt"), [(dynamo, "sdirk2", 2, 0.05), (vortex, "explicit", 3, 0.04)]
 )
 def test_the_solves_error_stays_below_the_schemes_and_falls_with_it(make, scheme, order, dt):
     V, runs = box(), {}
