@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from .mhd.boundaries import Inflow as Inflow
     from .mhd.boundaries import TangentialB as TangentialB
     from .mhd.boundaries import TangentialE as TangentialE
+    from .mhd.boundaries import ThinWall as ThinWall
+    from .mhd.flow_walls import Velocity as Velocity
     from .mhd.incompressible import MHDSolver as MHDSolver
     from .mhd.induction import InductionSolver as InductionSolver
     from .operators.assembly import assemble_matrix as assemble_matrix
@@ -45,7 +47,8 @@ _EXPORTS = {
     "operators.assembly": ["assemble_matrix", "assemble_vector"],
     "elements.ufl_element": ["element"],
     "errors": ["BlowUpError", "CheckpointError", "ConvergenceError", "NetFluxError"],
-    "mhd.boundaries": ["ConductingWall", "Inflow", "TangentialB", "TangentialE"],
+    "mhd.boundaries": ["ConductingWall", "Inflow", "TangentialB", "TangentialE", "ThinWall"],
+    "mhd.flow_walls": ["Velocity"],
     "mhd.incompressible": ["MHDSolver"],
     "mhd.induction": ["InductionSolver"],
     "io.pictures": ["plot_field"],

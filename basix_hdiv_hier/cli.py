@@ -23,6 +23,15 @@ CASE_NAMES = (
     "alfven-wave",
     "hartmann",
     "orszag-tang",
+    "conditions",
+    "cavity",
+    "cylinder",
+    "shercliff",
+    "hunt",
+    "shercliff-5000",
+    "hunt-5000",
+    "thick-wall",
+    "fringe",
 )
 
 

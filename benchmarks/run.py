@@ -1,8 +1,8 @@
 """Run us and the peers side by side, each in a fresh process with one thread.
 
 Arguments choose rows: elements, cleaning, assembly, darcy, solve, adaptive, hump, roberts,
-unsteady, vortex, scale, large, coarse, layers, mhd. The default is all. If the variable NEK5000 names a folder with a
-built case of the vortex, that runs beside ours.
+unsteady, vortex, scale, large, coarse, layers, mhd. The default is all. If the variable NEK5000
+names a folder with a built case of the vortex, that runs beside ours.
 """
 
 import json

@@ -1,7 +1,7 @@
 """Verification cases, each of which runs by name and reports figures beside their references."""
 
 from .. import meshes  # noqa: F401  Loads MPI first, and says how to get DOLFINx.
-from . import decay, dynamo, flows, orszag_tang, transport
+from . import conditions, decay, ducts, dynamo, flows, hydrodynamics, orszag_tang, transport
 from .case import Case, Figure, Settings
 
 CASES: dict[str, Case] = {
@@ -16,6 +16,15 @@ CASES: dict[str, Case] = {
     "alfven-wave": flows.ALFVEN_WAVE,
     "hartmann": flows.HARTMANN,
     "orszag-tang": orszag_tang.ORSZAG_TANG,
+    "conditions": conditions.CONDITIONS,
+    "cavity": hydrodynamics.CAVITY,
+    "cylinder": hydrodynamics.CYLINDER,
+    "shercliff": ducts.SHERCLIFF,
+    "hunt": ducts.HUNT,
+    "shercliff-5000": ducts.SHERCLIFF_5000,
+    "hunt-5000": ducts.HUNT_5000,
+    "thick-wall": ducts.THICK_WALL,
+    "fringe": ducts.FRINGE,
 }
 
 __all__ = ["CASES", "Case", "Figure", "Settings"]

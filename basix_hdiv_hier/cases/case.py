@@ -33,7 +33,8 @@ class Figure:
     def near(cls, name: str, value: float, reference: float, tolerance: float) -> "Figure":
         off = 100 * (value / reference - 1)
         text = f"{reference:.8g} within {100 * tolerance:g} % (off by {off:.2g} %)"
-        return cls(name, value, text, (reference * (1 - tolerance), reference * (1 + tolerance)))
+        margin = abs(reference) * tolerance
+        return cls(name, value, text, (reference - margin, reference + margin))
 
     @classmethod
     def below(cls, name: str, value: float, limit: float) -> "Figure":
@@ -170,6 +171,10 @@ def divergence_figures(*histories: Mapping[str, np.ndarray], prefix: str = "") -
         Figure.below(f"{prefix}relative div {key[-1]}", value, 1e-10)
         for key, value in worst.items()
     ]
+
+
+def steady_divergence(solver: InductionSolver | MHDSolver) -> list[Figure]:
+    return divergence_figures({key: np.array(value) for key, value in solver.diagnostics().items()})
 
 
 def growth_rate(history: Mapping[str, np.ndarray]) -> float:

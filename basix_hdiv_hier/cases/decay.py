@@ -1,7 +1,6 @@
 """Ohmic decay at unit resistivity inside a conducting wall."""
 
-import pathlib
-import tempfile
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -10,9 +9,9 @@ import scipy.special
 import ufl
 from dolfinx import fem
 
-from .. import InductionSolver, from_potential, interpolate, read_mesh
-from ..parallel import collective
+from .. import InductionSolver, from_potential, interpolate
 from .case import Case, Figure, Settings, divergence_figures, growth_rate
+from .meshing import with_gmsh
 
 
 def _decay(settings: Settings, B: fem.Function, name: str, rate: float, steps: int) -> list[Figure]:
@@ -66,36 +65,17 @@ def l_shape(settings: Settings) -> list[Figure]:
     return _decay(settings, B, "L-shape", 9.6397238, 50)
 
 
-def _write_ball(path: pathlib.Path, size: float) -> None:
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise ImportError(
-            f"This needs Gmsh ({error}). Run `pip install gmsh`; on Debian it also needs the "
-            "packages libglu1-mesa, libgl1, libxcursor1, libxft2, libxinerama1 and libgomp1."
-        ) from error
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("Mesh.Binary", 1)
-        gmsh.model.occ.addSphere(0, 0, 0, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.model.mesh.setSizeCallback(lambda *_: size)
-        gmsh.model.mesh.generate(3)
-        gmsh.model.mesh.setOrder(2)
-        gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
-
-
 def ball(settings: Settings) -> list[Figure]:
     """The slowest toroidal and poloidal modes of the unit ball, on a curved Gmsh mesh."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = pathlib.Path(folder, "ball.msh")
-        with collective(settings.comm):
-            if settings.comm.rank == 0:
-                _write_ball(path, 1 / settings.resolution)
-        mesh, figures = read_mesh(path, settings.comm).mesh, []
+
+    def build(gmsh: Any) -> None:
+        gmsh.model.occ.addSphere(0, 0, 0, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.setSizeCallback(lambda *_: 1 / settings.resolution)
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(2)
+
+    mesh, figures = with_gmsh(settings, build).mesh, []
     for name, rate, fill in (
         ("toroidal", 7.5279296, interpolate),
         ("poloidal", 20.190729, from_potential),

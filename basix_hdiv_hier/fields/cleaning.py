@@ -107,6 +107,14 @@ class Cleaning:
         """The L2 projection onto solenoidal fields with no flux through the boundary."""
         return _by_parts(self._projection, difference)
 
+    def flux_tolerance(self) -> np.ndarray:
+        """For each piece, the relative net flux that interpolation can explain."""
+        space, geometry = self.space, self.space.geometry
+        volume, squares = (geometry.facets.piece_sums(geometry.volumes**p) for p in (1, 2))
+        eps = float(np.finfo(space.V.mesh.geometry.x.dtype).eps)
+        error = 0.5 * (squares / volume**2) ** ((space.spec.degree + 1) / geometry.dim)
+        return np.clip(error, max(1e-6, 1e3 * eps, geometry.resolution), 0.05)
+
     def check_net_flux(self, coefficients: np.ndarray, tolerance: float | None) -> None:
         """Raise if the net flux of a piece is more than interpolation explains."""
         space, facets = self.space, self.space.geometry.facets
@@ -114,14 +122,7 @@ class Cleaning:
         area = facets.piece_sums((self.balance.areas * facets.exterior).sum(axis=1))
         volume = facets.piece_sums(space.geometry.volumes)
         scale = area * np.sqrt(facets.piece_sums(space.squared_norms(coefficients)) / volume)
-        limit = np.full(len(net), tolerance)
-        if tolerance is None:
-            sizes = facets.piece_sums(space.geometry.volumes**2) / volume**2
-            eps = float(np.finfo(space.V.mesh.geometry.x.dtype).eps)
-            floor = max(1e-6, 1e3 * eps, space.geometry.resolution)
-            limit = np.clip(
-                0.5 * sizes ** ((space.spec.degree + 1) / space.geometry.dim), floor, 0.05
-            )
+        limit = self.flux_tolerance() if tolerance is None else np.full(len(net), tolerance)
         for piece in np.flatnonzero(
             (scale > 0) & (np.abs(net) / np.where(scale > 0, scale, 1) > limit)
         ):

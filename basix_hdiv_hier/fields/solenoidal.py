@@ -25,12 +25,20 @@ class SolenoidalMass:
         closed: `[cell, facet]`.
         rtol: The relative tolerance.
         constrained: If not, the fields need not be solenoidal.
+        absent: A mask of the cells in which they are zero.
     """
 
     def __init__(
-        self, space: HdivSpace, closed: np.ndarray, rtol: float = 1e-12, constrained: bool = True
+        self,
+        space: HdivSpace,
+        closed: np.ndarray,
+        rtol: float = 1e-12,
+        constrained: bool = True,
+        absent: np.ndarray | None = None,
     ):
         self._space, self._free = space, ~space.on_facets(closed)
+        if absent is not None:
+            self._free &= ~space.dofs.marked(absent[:, None])
         exact, constraint = (
             space.geometry.dim == 2,
             zero_net_flux(space, closed) if constrained else None,
@@ -64,7 +72,7 @@ def _orthonormalised(
 def _lowest_harmonic(space: HdivSpace, closed: np.ndarray) -> list[np.ndarray]:
     """An orthonormal basis of the solenoidal fields of RT 1 that are orthogonal to all curls."""
     curl_space, comm = CurlSpace(space), space.comm
-    shift = 1e-5 / float(np.sum(np.subtract(*space.geometry.bounds()) ** 2))
+    shift = 1e-5 / space.geometry.diameter**2
     e, F = curl_space.arguments
     small = fem.Constant(space.V.mesh, np.float64(shift))
     form = curl_space.operator((inner(curl(e), curl(F)) + small * inner(e, F)) * space.dx)
@@ -163,7 +171,7 @@ class HarmonicFields:
         return x - self._comm.allreduce(self._images @ x) @ self._fields if self.count else x
 
     @functools.cached_property
-    def _all(self) -> np.ndarray:
+    def all(self) -> np.ndarray:
         """These fields and the uniform ones, orthonormal."""
         space, fields = self._space, list(self._fields)
         middles = FacetRule(space.geometry, 0)
@@ -176,9 +184,9 @@ class HarmonicFields:
 
     def part_for(self, residual: Callable[[], np.ndarray]) -> np.ndarray | float:
         """The harmonic field, uniform ones included, whose mass is a functional on all of them."""
-        if len(self._all) == 0:
+        if len(self.all) == 0:
             return 0.0
-        return self._comm.allreduce(self._all @ residual()) @ self._all
+        return self._comm.allreduce(self.all @ residual()) @ self.all
 
     def blind(self, functional: np.ndarray) -> np.ndarray:
         """The functional that agrees with this one on curls and vanishes on harmonic fields."""

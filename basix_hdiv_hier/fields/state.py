@@ -8,10 +8,12 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..meshes.facet_rule import FacetRule
+from ..meshes.geometry import Geometry
 from ..operators.checks import check_finite, check_real_double, own_spec, space_of
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, largest, total
 from .cleaning import Cleaning, CleaningReport
+from .flux_balance import FluxBalance
 
 
 class Field:
@@ -22,7 +24,8 @@ class Field:
         name: Its name in errors and files.
         user: The solver's name, for errors.
         constrained: If not, the divergence bubbles stay.
-        beside: Another field on the same mesh, to share the geometry with.
+        geometry: That of the mesh, if it exists already.
+        balance: Its flux Laplacian, likewise.
 
     Attributes:
         given: The user's space.
@@ -36,16 +39,17 @@ class Field:
         name: str,
         user: str,
         constrained: bool = True,
-        beside: "Field | None" = None,
+        geometry: Geometry | None = None,
+        balance: FluxBalance | None = None,
     ):
         V = space_of(function)
         own_spec(V, user)
         check_real_double(user, function.x.array, V.mesh.geometry.x)
         check_finite(function, name)
         self.function, self.name, self.constrained = function, name, constrained
-        self.given: HdivSpace = HdivSpace(V, beside.given.geometry if beside else None)
+        self.given: HdivSpace = HdivSpace(V, geometry)
         self.space = self.given.companion(constrained or self.given.spec.solenoidal)
-        self.cleaning: Cleaning = Cleaning(self.given, beside.cleaning.balance if beside else None)
+        self.cleaning: Cleaning = Cleaning(self.given, balance)
         self._inward, self._outward = (
             self.given.conversion_to(self.space),
             self.space.conversion_to(self.given),
@@ -66,36 +70,17 @@ class Field:
         self.check_mesh()
         return self.space.dofs.join(coefficients @ self._inward)
 
-    def cleaned(self, sealed: bool) -> tuple[np.ndarray, CleaningReport]:
-        """The solver's vector for the user's function, made solenoidal.
+    def in_given_basis(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `adopt`."""
+        return self.space.dofs.owned.gather(x) @ self._outward
 
-        Args:
-            sealed: Also remove the flux through the boundary, which must be small.
-        """
+    def cleaned(self) -> tuple[np.ndarray, CleaningReport]:
+        """The solver's vector for the user's function, made solenoidal."""
         check_finite(self.function, self.name)
-        given = self.given
-        x = self.function.x.array[: given.dofs.size]
-        before = given.dofs.owned.gather(x)
-        if sealed:
-            self._check_sealed(before)
-            x = x * ~given.on_facets(given.geometry.facets.exterior)
-        after = given.dofs.owned.gather(self.cleaning.cleaned(x))
+        dofs = self.given.dofs
+        x = self.function.x.array[: dofs.size]
+        before, after = dofs.owned.gather(x), dofs.owned.gather(self.cleaning.cleaned(x))
         return self.adopt(after), self.cleaning.report("bubbles", before, after)
-
-    def _check_sealed(self, coefficients: np.ndarray) -> None:
-        geometry, comm = self.given.geometry, self.given.comm
-        exterior = geometry.facets.exterior
-        through = total(comm, np.abs(self.cleaning.fluxes(coefficients)) * exterior)
-        scale = (
-            total(comm, self.cleaning.balance.areas * exterior)
-            * self.given.norm(coefficients)
-            / geometry.volume**0.5
-        )
-        if through > 0.1 * scale:
-            raise ValueError(
-                f"{self.name} flows through the walls, which are closed: the mean of "
-                f"|{self.name} . n| there is {through / scale:.2f} of rms({self.name})."
-            )
 
     def edited(self) -> bool:
         """Whether the user has changed the function since `publish`."""
@@ -107,7 +92,7 @@ class Field:
         """Make x the state, and write it to the user's function."""
         self.x, dofs = x, self.given.dofs
         if self.space is not self.given:
-            x = dofs.join(self.space.dofs.owned.gather(x) @ self._outward)
+            x = dofs.join(self.in_given_basis(x))
         if self.constrained and not self.given.is_split:
             # The paper's basis magnifies the rounding of that change.
             x = x + dofs.join(self.cleaning.bubbles(dofs.owned.gather(x)))

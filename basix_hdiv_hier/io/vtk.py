@@ -9,7 +9,9 @@ from xml.sax.saxutils import quoteattr
 import basix
 import dolfinx
 import numpy as np
+from dolfinx import fem
 
+from ..fields import broken
 from ..fields.state import Field
 from ..meshes.geometry import Geometry, Points
 from ..meshes.identity import Symmetry, geometry_degree
@@ -42,6 +44,18 @@ class Quantity(NamedTuple):
             return lambda: sample.everywhere(field.given.dofs.read(field.function))
 
         return cls(field.name, field.given.degree, sampler)
+
+    @classmethod
+    def derived(cls, name: str, compute: Callable[[], fem.Function]) -> "Quantity":
+        """A discontinuous Lagrange function, of no higher degree than the fields."""
+
+        def values(points: Points) -> np.ndarray:
+            function = compute()
+            return broken.nodal_values(function, points.cells) @ broken.table(
+                function, points.points
+            )
+
+        return cls(name, 1, lambda points: lambda: values(points))
 
 
 def _lagrange_points(cell: str, degree: int) -> np.ndarray:

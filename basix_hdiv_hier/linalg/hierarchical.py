@@ -106,11 +106,13 @@ def curl_inverse(
     exact: bool,
     options: Options,
     conductivity: np.ndarray | None = None,
+    others: np.ndarray | None = None,
 ) -> Substructuring:
     """Condense a form; in 3-D, unless `exact`, only the edges' circulations stay global.
 
     The curls hide the mass term from the diagonal. So its coefficient, `conductivity[cell, ...]`,
     weights the averages, and the large gradients of a poor conductor stay out of a good one.
+    `others[cell, ...]` are any further coefficients.
     """
     thin, entity = thin_cells(space.hdiv.geometry), np.full(space.dofs.width, -1)
     exact = exact or space.components == 1 or not anywhere(space.dofs.comm, not thin.all())
@@ -121,7 +123,8 @@ def curl_inverse(
     weights = (
         None if conductivity is None else conductivity.reshape(len(conductivity), -1).max(axis=1)
     )
-    representatives = _representatives(form, exact, conductivity)
+    given = [c for c in (conductivity, others) if c is not None]
+    representatives = _representatives(form, exact, np.hstack(given) if given else None)
     if conductivity is not None:  # Averages fail as well where it jumps inside a cell.
         thin = thin | (weights > _JUMP * conductivity.reshape(len(thin), -1).min(axis=1))
     cycle = None

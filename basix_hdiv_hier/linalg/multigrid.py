@@ -65,7 +65,7 @@ def solenoidal(primal: Unknowns, matrix: PETSc.Mat, constraint: Constraint) -> O
     halo, used, rows = constraint
     comm, count = lasting(primal.comm), int(used.sum())
     numbers = np.full(halo.size, -1)
-    numbers[np.flatnonzero(used)] = (comm.exscan(count) or 0) + np.arange(count)
+    numbers[np.flatnonzero(used)] = sum(comm.allgather(count)[: comm.rank]) + np.arange(count)
     block = primal.in_columns(rows), numbers, primal.numbers
     balance = distributed(comm, (count, primal.size), [block])
     roots = (bottom * values_of(matrix.getDiagonal())) ** -0.5

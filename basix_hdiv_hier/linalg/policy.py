@@ -8,6 +8,8 @@ CONDENSED_FORM = {2: 100_000, 3: 4_000}
 FACTORISED_FACETS = {2: 2_000_000, 3: 30_000}
 #: The size up to which a stage is factorised if its iteration stalls.
 FALLBACK = 100_000
+#: By dimension, the iterations after which a factorised Jacobian counts as out of date.
+STALE_JACOBIAN = {2: 15, 3: 40}
 #: Each rank factorises all of a matrix with up to this many entries, if `ordering.work` is below
 #: the second figure. Otherwise it does so with pivoting, up to the third number of entries.
 REPLICATED_ENTRIES, REPLICATED_WORK, PIVOTED_ENTRIES = 250_000, 5e8, 60_000
@@ -30,6 +32,13 @@ def has_second_level(dim: int, unknowns: float, stiffness: float) -> bool:
     Without that, the iteration count grows like the square root of the stiffness.
     """
     return dim == 2 or unknowns <= min(30 * stiffness, 300_000)
+
+
+def before_joining(dim: int, unknowns: int) -> int | None:
+    """The iterations after which a coupled stage's whole Jacobian is factorised; None if never."""
+    if dim == 2:
+        return 40
+    return max(40, unknowns // 500) if unknowns <= 150_000 else None
 
 
 def factorises(dim: int, unknowns: int, difficulty: Difficulty) -> bool:

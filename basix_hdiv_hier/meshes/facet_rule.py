@@ -62,7 +62,7 @@ class FacetRule(Points):
     """
 
     def __init__(self, geometry: Geometry, degree: int, cells: np.ndarray | slice | None = None):
-        self._facet_cell = reference.FACET_CELL[geometry.cell]
+        self.degree, self._facet_cell = degree, reference.FACET_CELL[geometry.cell]
         self._facet_points, weights = reference.quadrature(self._facet_cell, degree)
         points = reference.facet_points(geometry.cell, self._facet_points)
         self.num_facets, self.per_facet = points.shape[:2]

@@ -1,5 +1,6 @@
 """How the cells of a mesh meet: exterior facets, neighbours, tags and connected pieces."""
 
+import copy
 import functools
 from collections.abc import Iterable
 
@@ -35,6 +36,14 @@ class Facets:
         self.index = self._ghosted[: self.num_cells]
         self._halo = Halo(topology.index_map(dim - 1))
         self.exterior = self.both_sides(1.0) == 1
+
+    def walled_off(self, cells: np.ndarray) -> "Facets":
+        """A copy in which all facets of the cells in a mask count as exterior."""
+        other = copy.copy(self)
+        vars(other).pop("pieces", None)
+        other.neighbours = self.neighbours
+        other.exterior = self.exterior | (self.both_sides(cells[:, None]) > 0)
+        return other
 
     def both_sides(self, values: np.ndarray | float) -> np.ndarray:
         """The sum of a real quantity over each facet's cells, on whichever rank they are."""

@@ -4,6 +4,7 @@ Pointwise matrices are `[cell, row, column, point]`. On an affine mesh the last 
 one, which is what selects the fast paths.
 """
 
+import copy
 import functools
 
 from mpi4py import MPI
@@ -121,6 +122,21 @@ class Geometry:
         middle = reference.vertices(self.cell).mean(axis=0, keepdims=True)
         jacobian = self.derivatives(middle, slice(self.num_cells))[..., 0]
         return np.linalg.cond(jacobian @ np.linalg.inv(reference.regular_jacobian(self.cell)))
+
+    @functools.cached_property
+    def diameter(self) -> float:
+        """That of the box around the whole mesh."""
+        return float(np.linalg.norm(np.subtract(*self.bounds())))
+
+    def walled_off(self, cells: np.ndarray) -> "Geometry":
+        """A copy in which all facets of the cells in a mask count as exterior."""
+        other = copy.copy(self)
+        other.facets = self.facets.walled_off(cells)
+        return other
+
+    def basis(self, points: np.ndarray) -> np.ndarray:
+        """The nodes' weights at reference points and their derivatives, `[derivative, point, node]`."""
+        return self._element.tabulate(1, points)[..., 0]
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around the whole mesh."""

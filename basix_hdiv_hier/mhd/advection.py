@@ -29,7 +29,7 @@ from ..parallel import anywhere, largest
 from .boundaries import Walls
 from .courant import crossing_rate, stable_step
 from .resistivity import Resistivity
-from .velocity import Velocity
+from .velocity import GivenFlow
 
 
 def _tangents(normal: np.ndarray) -> np.ndarray:
@@ -58,9 +58,10 @@ class Advection:
         on_facets: The velocity that both cells of a facet use.
         crosses_walls: Whether the flow passes through a wall with given E.
         slides_on_walls: Whether it is anything but zero there.
+        slides_on_thin_walls: The same for thin walls.
     """
 
-    def __init__(self, space: HdivSpace, velocity: Velocity, walls: Walls, constrained: bool):
+    def __init__(self, space: HdivSpace, velocity: GivenFlow, walls: Walls, constrained: bool):
         self.space, self.velocity, self.walls = space, velocity, walls
         self._rule, self._skeleton = velocity.rule, velocity.skeleton
         geometry, self._constrained = space.geometry, constrained
@@ -68,7 +69,9 @@ class Advection:
         self._dS = measure("dS", geometry.mesh, walls.degree)
         #: Where the flow leaves an ideal conductor through a wall with given E.
         self._leaving = walls.data()
-        self._electric, self._tangential = map(walls.indicator, (walls.electric, walls.tangential))
+        self._electric, self._tangential, self._thin = map(
+            walls.indicator, (walls.electric, walls.tangential, walls.thin)
+        )
         self.revision: tuple[int, ...] = ()
         self._ideal = np.zeros(0, dtype=bool)
         self._ideal_revision = 0
@@ -109,6 +112,7 @@ class Advection:
         )
         self.crosses_walls = largest(comm, un * electric) > tiny
         self.slides_on_walls = largest(comm, u * electric) > tiny
+        self.slides_on_thin_walls = largest(comm, u * skeleton.at_points(self.walls.thin)) > tiny
         self.moves = tiny > 0 or largest(comm, inside) > 0
         halo = Halo(geometry.mesh.topology.index_map(geometry.dim), u[0].size)
         self.on_facets.set(halo.extend(u.ravel()).reshape(-1, *u.shape[1:]))
@@ -129,7 +133,9 @@ class Advection:
             integrand += dot(u, C) * div(B)
         form = integrand * measure("dx", self.space.V.mesh, self._rule.degree)
         if anywhere(self.space.comm, len(self.walls.cells)):
-            entering = ufl.min_value(dot(w, n), 0) * self._tangential * dot(B, n) * n
+            entering = ufl.min_value(dot(w, n), 0) * (
+                self._tangential * dot(B, n) * n + self._thin * B
+            )
             flux = ufl.max_value(dot(w, n), 0) * B + entering - dot(B, n) * w
             form += (1 - self._electric + self._leaving) * dot(flux, C) * self.walls.ds
         return form

@@ -15,6 +15,7 @@ from ..operators.coefficients import Coefficient, Tracked
 from ..operators.hdiv_space import HdivSpace
 from ..operators.terms import PointValues, measure
 from ..parallel import anywhere
+from ..stepping.staged import Staged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +47,18 @@ class Inflow:
     B: Any = None
 
 
-Condition = ConductingWall | TangentialE | TangentialB | Inflow
+@dataclasses.dataclass(frozen=True)
+class ThinWall:
+    """A thin conducting wall with an insulator behind it. In a duct, c db/dn + b = 0.
+
+    `c` is the wall's conductivity times its thickness, over the conductivity of the fluid beside
+    it. So it is a length: the usual wall conductance ratio times the duct's half-width.
+    """
+
+    c: Any
+
+
+Condition = ConductingWall | TangentialE | TangentialB | Inflow | ThinWall
 
 
 def by_facet(
@@ -84,6 +96,7 @@ class Walls:
     Attributes:
         electric: Where n x E is given, and with it B . n.
         conducting: Where it is zero.
+        thin: Where the wall is a thin conductor.
         inflow: Where all of B is given for entering fluid.
         degree: That of `rule`, which the rules on interior facets share.
         ds: The measure with that rule.
@@ -97,11 +110,13 @@ class Walls:
         for condition, _ in self.conditions:
             if not isinstance(condition, Condition):
                 raise TypeError(
-                    "A boundary condition must be ConductingWall(), TangentialE(E), TangentialB(B) "
-                    f"or Inflow(B), not {condition!r}."
+                    "A boundary condition must be ConductingWall(), TangentialE(E), TangentialB(B), "
+                    f"Inflow(B) or ThinWall(c), not {condition!r}."
                 )
         self.inflow, self.tangential = self._mask(facets, Inflow), self._mask(facets, TangentialB)
-        self.electric = facets.exterior & ~self.inflow & ~self.tangential
+        self.thin = self._mask(facets, ThinWall)
+        self.has_thin = anywhere(space.comm, self.thin.any())
+        self.electric = facets.exterior & ~(self.inflow | self.tangential | self.thin)
         self.conducting = self.electric & ~self._mask(facets, TangentialE)
         self.cells = np.flatnonzero(facets.exterior.any(axis=1))
         if space.spec.family == "BDM" and anywhere(space.comm, self.electric.any()):
@@ -122,6 +137,7 @@ class Walls:
                     self._data[symbol].append(Tracked(data, self.cells, self.at_points(mask)[:, 0]))
         self.B, self.E = self.data(geometry.dim), self.data(2 * geometry.dim - 3)
         self.gives_B, self.gives_E = (bool(self._data[symbol]) for symbol in "BE")
+        self.staged = Staged([*self._data["B"], *self._data["E"]], self._sums)
 
     def _mask(self, facets: Facets, kind: type) -> np.ndarray:
         masks = [mask for condition, mask in self.conditions if isinstance(condition, kind)]
@@ -138,9 +154,10 @@ class Walls:
         """One that is 1 on the facets in `mask[cell, facet]`."""
         return self.data().set(self.at_points(mask))
 
+    def _sums(self) -> list[Any]:
+        return [sum(part.values for part in parts) for parts in self._data.values()]
+
     def update(self, t: float) -> None:
-        for symbol, parts in self._data.items():
-            for part in parts:
-                part.update(t)
-            if parts:
-                getattr(self, symbol).set(sum(part.values for part in parts))
+        for given, values in zip((self.B, self.E), self.staged.at(t)):
+            if np.ndim(values):
+                given.set(values)

@@ -7,24 +7,43 @@ With centred fluxes that form is
 Induction is c(u, B; C), inertia c(v, u; u) and the Lorentz force c(v, B; B). Since c changes sign
 with its first two arguments, together they conserve energy and cross helicity under any
 quadrature. A penalty on the jumps of u and B then dissipates what the mesh cannot resolve.
+
+That penalty goes with the speed of the waves across a facet. Where resistivity damps Alfven waves
+within a cell, as in a liquid metal, their part fades from the penalty of u, which would lock it.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import avg, curl, dot, inner, jump
 
 from ..fields.solenoidal import HarmonicFields
+from ..meshes.halo import Halo
 from ..operators.at_points import AtPoints
 from ..operators.hdiv_space import HdivSpace
+from ..operators.nonlinear import Nonlinear
 from ..operators.operator import Operator
-from ..operators.terms import Known, PointValues, cross, measure
+from ..operators.terms import Known, PointValues, cross, measure, tangential
 from ..parallel import anywhere, largest
 from .boundaries import Walls
 from .courant import crossing_rate, stable_step
+from .flow import Flow
+from .mean_field import MeanField
+from .resistivity import Resistivity
+
+#: Keeps the derivative of a speed finite where that is zero.
+_TINY = 1e-150
+
+
+class State(NamedTuple):
+    """The fields in forms. `carrying` is B without the fields of trapped flux: like the mean field,
+    those carry no current."""
+
+    u: Known
+    B: Known
+    carrying: Known
 
 
 class Coupling:
@@ -32,79 +51,145 @@ class Coupling:
 
     Args:
         velocity: The space of u.
-        magnetic: The space of B.
+        flow: u.
+        resistivity: That of B, with its space.
         walls: The magnetic boundary.
         degree: The quadrature degree.
-        mean: The uniform field that is added to B.
+        mean: The field that is added to B.
+
+    Attributes:
+        stuck: `[cell, facet]`, where viscosity holds the fluid to the wall.
     """
 
     def __init__(
         self,
         velocity: HdivSpace,
-        magnetic: HdivSpace,
+        flow: Flow,
+        resistivity: Resistivity,
         walls: Walls,
         degree: int,
-        mean: fem.Constant,
+        mean: MeanField,
     ):
-        self._spaces, self._walls, geometry = (velocity, magnetic), walls, velocity.geometry
+        self._spaces, geometry = (velocity, resistivity.hdiv), velocity.geometry
+        self.velocity = velocity
+        self._flow, self._resistivity, self._walls, self._mean = flow, resistivity, walls, mean
         _ = geometry.facets.neighbours  # Refuses a mesh without ghost cells now.
-        self.degree = geometry.raised(degree)
-        self._dx = measure("dx", geometry.mesh, self.degree)
-        self._u, self._B, self._mean = Known(velocity.V), Known(magnetic.V), mean
-        self._sliding = PointValues(geometry.mesh, 1, walls.cells)
+        self.degree, self._dx = degree, measure("dx", geometry.mesh, degree)
+        self._u, self._B = (Known(space.V) for space in self._spaces)
+        self._stuck, self._ideal, self._damping = (
+            walls.data(),
+            walls.data(),
+            PointValues(geometry.mesh),
+        )
+        self._g = flow.wall_velocity.at[walls.degree] if flow.wall_velocity else None
+        self._followed: tuple[bool, int] | None = None
         self._terms = functools.cache(self._build)
+
+    def follow(self, viscous: bool) -> None:
+        """Take up a change of the resistivity, or of whether there is viscosity."""
+        resistivity, walls, geometry = self._resistivity, self._walls, self._spaces[0].geometry
+        if self._followed == (viscous, resistivity.revision):
+            return
+        self._followed, flow = (viscous, resistivity.revision), self._flow.walls
+        self.stuck = flow.no_slip & viscous | flow.solid[:, None]
+        self._slides = anywhere(
+            geometry.comm, ((walls.tangential | walls.inflow | walls.thin) & ~self.stuck).any()
+        )
+        self._stuck.set(walls.at_points(self.stuck))
+        self._ideal.set(walls.at_points(resistivity.ideal))
+        speeds = self._spaces[0].degree * resistivity.least / geometry.volumes ** (1 / geometry.dim)
+        halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
+        self._damping.set(halo.extend(np.minimum(speeds, 1e100))[:, None, None])
 
     @functools.cached_property
     def _carrying(self) -> Known:
-        """B without the fields of trapped flux. Like the mean field, those carry no current."""
         return Known(self._spaces[1].V)
 
-    def _build(self, trapped: bool, sliding: bool) -> list[Operator]:
-        u, H, B = self._u, self._B + self._mean, self._carrying if trapped else self._B
-        v, C = (space.arguments[1] for space in self._spaces)
-        walls, dx, n = self._walls, self._dx, self._walls.n
-        dS, un, Hn = (
-            measure("dS", u.function_space.mesh, walls.degree),
-            *(dot(avg(f), n("+")) for f in (u, H)),
-        )
-        speed = ufl.sqrt(un**2 + Hn**2)
+    def state(self, trapped: bool) -> State:
+        return State(self._u, self._B, self._carrying if trapped else self._B)
+
+    @property
+    def on_walls(self) -> tuple[Any, Any, Any]:
+        """For forms on the boundary: the velocity, the wall's own along it, and 1 where they differ."""
+        n, stuck = self._walls.n, self._stuck
+        own = tangential(self._g, n) if self._g is not None else 0 * n
+        return self._u + stuck * (own - tangential(self._u, n)), own, 1 - stuck
+
+    def _inside(self, B: Known) -> tuple[ufl.Form, ufl.Form]:
+        u, (v, C), n = self._u, (space.arguments[1] for space in self._spaces), self._walls.n
+        H, facet_H = self._B + self._mean.inside, self._B + self._mean.on_facets
+        dS, flow = measure("dS", u.function_space.mesh, self._walls.degree), self._flow.walls
+        un, Hn = (dot(avg(f), n("+")) for f in (u, facet_H))
 
         def carried(w: Any, wn: Any, f: Any) -> Any:
             """The facet part of c(v, w; f)."""
-            return (dot(avg(w), jump(f)) * dot(avg(v), n("+")) - wn * dot(avg(v), jump(f))) * dS
+            return dot(avg(w), jump(f)) * dot(avg(v), n("+")) - wn * dot(avg(v), jump(f))
 
-        inertia = -dot(cross(u, curl(u)), v) * dx + carried(u, un, u)
-        lorentz = -dot(cross(H, curl(B)), v) * dx + carried(H, Hn, B)
-        induction = -inner(cross(u, H), curl(C)) * dx + dot(un * avg(H) - Hn * avg(u), jump(C)) * dS
-        momentum = inertia - lorentz + speed / 2 * dot(jump(u), jump(v)) * dS
-        induction += speed / 2 * dot(jump(B), jump(C)) * dS
-        if sliding:
-            crossing = self._sliding * dot(H, n)
-            momentum += crossing * dot(B - walls.B, v) * walls.ds
-            induction -= crossing * dot(u, C) * walls.ds
+        def penalty(f: Any, test: Any, waves: Any) -> Any:
+            return ufl.sqrt(un**2 + waves + _TINY) / 2 * dot(jump(f), jump(test))
+
+        undamped = Hn**2 / (Hn**2 + avg(self._damping) ** 2 + _TINY)
+        inertia_and_lorentz = cross(H, curl(B)) - cross(u, curl(u))
+        momentum = carried(u, un, u) - carried(facet_H, Hn, B) + penalty(u, v, undamped * Hn**2)
+        induction = dot(un * avg(facet_H) - Hn * avg(u), jump(C)) + penalty(B, C, Hn**2)
+        return (
+            flow.fluid * dot(inertia_and_lorentz, v) * self._dx + flow.between * momentum * dS,
+            -inner(cross(u, H), curl(C)) * self._dx + flow.between * induction * dS,
+        )
+
+    def _boundary(self, B: Known) -> tuple[Any, Any]:
+        """The integrands where fluid moves along the boundary or through it."""
+        walls, flow, n, u = self._walls, self._flow.walls, self._walls.n, self._u
+        (v, C), (trace, own, free) = (space.arguments[1] for space in self._spaces), self.on_walls
+        H = self._B + self._mean.on_facets
+        un, Hn, inward = dot(u, n), dot(H, n), ufl.min_value(dot(u, n), 0)
+        given, electric = map(walls.indicator, (walls.tangential | walls.inflow, walls.electric))
+        gap = B - walls.B
+        # The force on the surface current that a gap is. An ideal fluid that outruns all waves
+        # takes its field along, and knows nothing of the given one.
+        felt = given * free * (1 - self._ideal * ufl.conditional(un > abs(Hn), 1, 0))
+        momentum = -felt * inner(cross(v, H), cross(n, gap))
+        flux = un * H - Hn * trace
+        if not flow.flows:
+            return momentum + dot(u, u) / 2 * dot(v, n), (1 - electric) * dot(flux, C)
+        outlet = walls.indicator(flow.outflow)
+        # On an outlet, fluid that comes back brings no kinetic energy.
+        entering = outlet * u / 2 + (1 - outlet) * (tangential(u, n) - own)
+        momentum += dot(dot(u, u) / 2 * n - inward * entering, v)
+        leaving = electric * self._ideal * ufl.conditional(un > 0, 1, 0)
+        gap = given * tangential(gap, n) + walls.indicator(walls.inflow) * dot(gap, n) * n
+        flux = (1 - electric + leaving) * flux - inward * gap - leaving * cross(n, walls.E)
+        return momentum, dot(flux, C)
+
+    def _build(self, trapped: bool, moves: bool) -> Nonlinear:
+        (u, B, carrying), walls = self.state(trapped), self._walls
+        momentum, induction = self._inside(carrying)
+        if moves:
+            on_u, on_B = self._boundary(carrying)
+            momentum, induction = momentum + on_u * walls.ds, induction + on_B * walls.ds
         if walls.gives_E:
-            induction += dot(cross(n, walls.E), C) * walls.ds
-        return [space.operator(form) for space, form in zip(self._spaces, (momentum, induction))]
+            induction += dot(cross(walls.n, walls.E), self._spaces[1].arguments[1]) * walls.ds
+        fields = [B, carrying][: 1 + trapped]
+        unknowns = {"u": (self._spaces[0].dofs, [u]), "B": (self._spaces[1].dofs, fields)}
+        return Nonlinear(self._spaces[0].geometry, unknowns, {"u": momentum, "B": induction})
 
-    def _take(self, xs: list[np.ndarray]) -> None:
+    def take(self, xs: list[np.ndarray], harmonic: HarmonicFields | None = None) -> None:
+        """Set the fields in forms."""
         for known, space, x in zip((self._u, self._B), self._spaces, xs):
             known.x.array[:] = space.dofs.halo.extend(x)
+        if harmonic and harmonic.count:
+            carrying = harmonic.removed_from(xs[1])
+            self._carrying.x.array[:] = self._spaces[1].dofs.halo.extend(carrying)
 
-    def slide(self, facets: np.ndarray) -> None:
-        """Set `[cell, facet]`, the free-slip walls with given tangential B."""
-        self._slides = anywhere(self._spaces[0].comm, facets.any())
-        if self._slides:
-            self._sliding.set(self._walls.at_points(facets))
+    def terms(self, harmonic: HarmonicFields, walls_too: bool = False) -> Nonlinear:
+        """The forms. `walls_too` makes them right for test functions with a flux through walls."""
+        return self._terms(harmonic.count > 0, walls_too or self._slides or self._flow.walls.flows)
 
     def __call__(self, xs: list[np.ndarray], harmonic: HarmonicFields) -> list[np.ndarray]:
         """The functionals in the momentum and induction equations, for u and B."""
-        self._take(xs)
-        if harmonic.count:
-            self._carrying.x.array[:] = self._spaces[1].dofs.halo.extend(
-                harmonic.removed_from(xs[1])
-            )
-        momentum, induction = self._terms(harmonic.count > 0, self._slides)
-        return [momentum(), harmonic.blind(induction())]
+        self.take(xs, harmonic)
+        terms = self.terms(harmonic)
+        return [terms("u"), harmonic.blind(terms("B"))]
 
     @functools.cached_property
     def _product(self) -> Operator:
@@ -112,22 +197,21 @@ class Coupling:
         return velocity.operator(dot(self._B, velocity.arguments[1]) * self._dx)
 
     def cross_helicity(self, xs: list[np.ndarray]) -> float:
-        self._take(xs)
+        self.take(xs)
         return self._spaces[0].comm.allreduce(float(xs[0] @ self._product()))
 
-    def kinetic_density(self, xs: list[np.ndarray]) -> np.ndarray:
+    def kinetic_density(self) -> np.ndarray:
         """|u|^2 / 2 at the points of the rule of `degree`."""
-        self._take(xs)
         return AtPoints(dot(self._u, self._u) / 2, self._spaces[0].geometry, self.degree)()
 
     @functools.cached_property
     def _rates(self) -> AtPoints:
-        geometry, H = self._spaces[0].geometry, self._B + self._mean
+        geometry, H = self._spaces[0].geometry, self._B + self._mean.inside
         rates = (crossing_rate(geometry, self._u + sign * H) for sign in (1, -1))
-        return AtPoints(ufl.max_value(*rates), geometry, self.degree)
+        return AtPoints(self._flow.walls.fluid * ufl.max_value(*rates), geometry, self.degree)
 
     def max_step(self, xs: list[np.ndarray]) -> float:
         """A bound on the explicit step for the Alfven waves, which travel at u + H and u - H."""
-        self._take(xs)
+        self.take(xs)
         rate = largest(self._spaces[0].comm, self._rates())
         return min(stable_step(space, rate) for space in self._spaces)

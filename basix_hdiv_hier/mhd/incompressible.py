@@ -1,29 +1,33 @@
 """Viscous, resistive, incompressible MHD in Alfven units."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..fields.cleaning import CleaningReport
 from ..fields.interpolation import check_quadrature_degree
-from ..fields.solenoidal import SolenoidalMass
 from ..fields.state import Field
+from ..meshes.tags import Tag
 from ..operators.checks import space_of
-from ..operators.coefficients import Coefficient
-from ..operators.hdiv_space import HdivSpace
-from ..parallel import collective, total
-from ..stepping.equation import Vectors
-from ..stepping.newton import Newton
-from .boundaries import Walls, by_facet
+from ..parallel import anywhere
+from ..stepping.equation import Vectors, norms
+from .boundaries import Walls
 from .coupling import Coupling
+from .current import Drive
+from .flow import Flow
+from .flow_walls import FlowWalls
 from .magnetic_solves import MagneticEquation
-from .momentum import MomentumEquation
-from .pressure import pressure_from
+from .mean_field import MeanField
+from .momentum import MomentumEquation, MomentumTerms
+from .pressure import Reactions
 from .solver import MagneticSolver
+from .stage_coupling import StageCoupling
+from .wall_motion import WallMotion
 
 
 class MHDSolver(MagneticSolver):
@@ -35,15 +39,17 @@ class MHDSolver(MagneticSolver):
     The coefficients, and the arguments that are not listed here, are as for `InductionSolver`.
 
     Args:
-        u: The initial velocity, in one of our conforming elements, with no flow through the
-            walls. It is cleaned now, as `velocity_cleaning` reports, and updated in place.
+        u: The initial velocity, in one of our conforming elements, with no flow through closed
+            walls. It is cleaned now, as `velocity_cleaning` reports, and updated in place. If it
+            does not match the inlets, it gains the potential flow of an impulsive start.
         B: The initial magnetic field, without the mean field; likewise.
         viscosity: nu, which may be zero, or a mapping from cell tags to its values.
         force: The body force.
-        mean_field: A uniform vector, as numbers or a `Constant`. The boundary conditions and the
-            diagnostics refer to B without it.
-        walls: "no-slip" or "free-slip", or a mapping from facet tags to those. The rest of the
-            boundary is no-slip.
+        mean_field: An applied field, with no curl and no divergence. The boundary conditions and
+            the diagnostics refer to B without it.
+        walls: "no-slip", "free-slip", "outflow" or `Velocity(g)`, or a mapping from facet tags to
+            those. The rest of the boundary is no-slip.
+        solid: One or more cell tags. Those cells carry current but no fluid.
         scheme: As for `InductionSolver`; "explicit" keeps viscosity and resistivity implicit.
     """
 
@@ -54,11 +60,11 @@ class MHDSolver(MagneticSolver):
         *,
         viscosity: Any,
         resistivity: Any,
-        dt: float | fem.Constant | None,
+        dt: Any = ...,
         force: Any = None,
         source: Any = None,
         mean_field: Any = None,
-        walls: str | Mapping[Any, str] = "no-slip",
+        walls: Any = "no-slip",
         boundaries: Any = None,
         facet_tags: MeshTags | None = None,
         cell_tags: MeshTags | None = None,
@@ -68,6 +74,7 @@ class MHDSolver(MagneticSolver):
         time: fem.Constant | None = None,
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        solid: Any = None,
     ):
         super().__init__(dt, scheme, cfl, t, time)
         self._facet_tags = facet_tags
@@ -76,42 +83,33 @@ class MHDSolver(MagneticSolver):
             raise ValueError("u and B must be on the same mesh.")
         if u is B:
             raise ValueError("u and B must be two functions, not the same one.")
-        velocity = Field(u, "u", "MHDSolver")
-        magnetic = Field(B, "B", "MHDSolver", beside=velocity)
-        geometry, options = velocity.space.geometry, petsc_options or {}
-
-        self._no_slip = geometry.facets.exterior.copy()
-        for kind, mask in by_facet(geometry.facets, walls, facet_tags, "walls"):
-            if kind not in ("no-slip", "free-slip"):
-                raise ValueError(f"A wall must be 'no-slip' or 'free-slip', not {kind!r}.")
-            self._no_slip[mask] = kind == "no-slip"
-        if callable(mean_field) and not isinstance(mean_field, fem.Constant):
-            raise TypeError("mean_field must be uniform: numbers or a Constant.")
-        self._mean_field = Coefficient(
-            mean_field, "mean_field", geometry.dim, geometry, np.zeros((1, geometry.dim))
+        magnetic, options = Field(B, "B", "MHDSolver"), petsc_options or {}
+        geometry = magnetic.space.geometry
+        self._flow = flow = Flow(
+            u, FlowWalls(geometry, walls, facet_tags, solid, cell_tags), magnetic
         )
 
-        k = max(velocity.space.degree, magnetic.space.degree)
-        self._degree = max(quadrature_degree or 3 * k, 2 * k)
-        self._walls = Walls(magnetic.space, boundaries, facet_tags, self._degree)
-        self._momentum_on = functools.partial(
-            MomentumEquation,
-            viscosity=viscosity,
-            force=force,
-            no_slip=self._no_slip,
-            cell_tags=cell_tags,
-            options=options,
+        k = max(flow.space.degree, magnetic.space.degree)
+        degree = max(quadrature_degree or 3 * k, 2 * k)
+        conditions, degree = (
+            Walls(magnetic.space, boundaries, facet_tags, degree),
+            geometry.raised(degree),
         )
-        self._momentum = self._momentum_on(velocity.space)
+        flow.follow_walls(conditions.degree)
+        self._mean = mean = MeanField(mean_field, geometry, (degree, conditions.degree), time)
+        self._terms_on = functools.partial(
+            MomentumTerms, flow=flow, viscosity=viscosity, force=force, cell_tags=cell_tags
+        )
+        self._momentum = MomentumEquation(flow, self._terms_on(flow.space), options)
         self._magnetic = MagneticEquation(
-            magnetic, self._walls, None, resistivity, source, cell_tags, options
+            magnetic, conditions, None, resistivity, source, cell_tags, options
         )
-        self._mean = fem.Constant(geometry.mesh, np.zeros(geometry.dim))
         self._coupling = Coupling(
-            velocity.space, magnetic.space, self._walls, self._degree, self._mean
+            flow.space, flow, self._magnetic.resistivity, conditions, degree, mean
         )
-        self._fields, self._equations = [velocity, magnetic], [self._momentum, self._magnetic]
-        self._newton = Newton(self._equations)
+        self._motion = WallMotion(self._coupling, flow, self._magnetic, mean)
+        self._fields, self._equations = [flow, magnetic], [self._momentum, self._magnetic]
+        self._absent = dict.fromkeys(("u", "pressure"), flow.walls.solid)
         self.u, self.B = u, B
         self._start()
 
@@ -122,19 +120,15 @@ class MHDSolver(MagneticSolver):
 
     def _update(self, t: float) -> None:
         super()._update(t)
-        with collective(self._magnetic.comm):
-            self._mean.value[:] = self._mean_field.evaluate(np.zeros(1, dtype=int))[0, :, 0]
-        stuck = self._no_slip & self._momentum.viscosity.active
-        self._sliding = (self._walls.tangential | self._walls.inflow) & ~stuck
-        self._coupling.slide(self._sliding)
+        self._mean.update(t)
+        self._coupling.follow(self._momentum.viscosity.active)
 
     def _transport(self, xs: Vectors) -> Vectors:
         return self._coupling(xs, self._magnetic.harmonic)
 
     def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
-        spaces, base = [field.space for field in self._fields], self._transport(xs)
-        squares = sum(total(self._comm, x @ space.mass(x)) for space, x in zip(spaces, xs))
-        h = 1e-6 * (squares + (self._mean.value**2).sum() * spaces[0].geometry.volume) ** 0.5
+        base, volume = self._transport(xs), self._flow.space.geometry.volume
+        h = 1e-6 * np.linalg.norm([*norms(self._equations, xs), self._mean.size * volume**0.5])
 
         def jacobian(vs: Vectors) -> Vectors:
             moved = self._transport([x + h * v for x, v in zip(xs, vs)])
@@ -145,57 +139,89 @@ class MHDSolver(MagneticSolver):
     def _max_step(self, xs: Vectors) -> float:
         return self._coupling.max_step(xs)
 
-    def _solve_equations(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
-        if self._magnetic.implicit:
-            return self._newton.solve(self._transport, guesses, loads, gamma)
-        return super()._solve_equations(guesses, loads, gamma)
+    def _couplings(self, zs: Vectors) -> StageCoupling | None:
+        acts = self._motion.acts(zs[1][: self._magnetic.space.dofs.size])
+        if not (acts or self._implicit):
+            return None
+        return StageCoupling(self._coupling, self._magnetic, self._motion if acts else None)
+
+    def _error_scales(self, sizes: np.ndarray) -> np.ndarray:
+        """B counts by itself unless a mean field ties it to u, since it may be a dynamo's seed."""
+        joint = np.hypot(*sizes)
+        return np.array([joint, joint if self._mean.size else sizes[1]])
+
+    def _drive(self) -> Drive:
+        drive, xs = super()._drive(), [field.x for field in self._fields]
+        if not self._motion.acts(xs[1]):
+            return drive
+        self._coupling.take(xs, self._magnetic.harmonic)
+        return self._motion.added_to(drive)
+
+    def _derived(self) -> dict[str, Callable[[], fem.Function]]:
+        return super()._derived() | {"pressure": self.pressure}
 
     def diagnostics(self) -> dict[str, float]:
         """Those of `InductionSolver`, the same for u, and the integral of u.B."""
-        values, comm = super().diagnostics(), self._magnetic.comm
-        energy, worst, relative = self._fields[0].measure()
-        xs, viscous = [field.x for field in self._fields], self._momentum.viscosity
+        values, xs = super().diagnostics(), [field.x for field in self._fields]
+        energy, worst, relative = self._flow.measure()
         return values | {
             "kinetic_energy": energy,
-            "viscous_loss": total(comm, xs[0] @ viscous.form(0.0, 1.0)(xs[0]))
-            if viscous.active
-            else 0.0,
+            "viscous_loss": self._momentum.viscosity.loss(xs[0]),
             "cross_helicity": self._coupling.cross_helicity(xs),
             "max_cell_div_u": worst,
             "relative_div_u": relative,
         }
 
     @functools.cached_property
-    def _pressure_terms(self) -> tuple[HdivSpace, MomentumEquation, Coupling, SolenoidalMass]:
-        """The momentum equation on the space with divergence bubbles, and the solenoidal mass."""
-        velocity, magnetic = (field.space for field in self._fields)
-        whole = velocity.companion(solenoidal=False)
-        coupling = Coupling(whole, magnetic, self._walls, self._degree, self._mean)
-        return (
-            whole,
-            self._momentum_on(whole),
-            coupling,
-            SolenoidalMass(velocity, self._momentum.closed),
-        )
+    def _whole(self) -> tuple[Reactions, WallMotion]:
+        """The momentum equation on the space with divergence bubbles."""
+        flow, magnetic, whole = self._flow, self._magnetic, self._flow.space.companion(False)
+        arguments = magnetic.resistivity, magnetic.walls, self._coupling.degree, self._mean
+        coupling = Coupling(whole, flow, *arguments)
+        reactions = Reactions(flow, whole, self._terms_on(whole), coupling)
+        return reactions, WallMotion(coupling, flow, magnetic, self._mean)
+
+    def _reactions(self) -> Reactions:
+        self._refresh()
+        (reactions, motion), magnetic, given = self._whole, self._magnetic, self._flow.wall_velocity
+        coupling, B, gamma = reactions.coupling, self._fields[1].x, self._steady_gamma()
+        reactions.terms.update(self._t)
+        coupling.follow(self._momentum.viscosity.active)
+        e = self._current()[0] if motion.acts(B) else None
+        coupling.take([reactions.lift(self._flow.x), B], magnetic.harmonic)
+        terms = coupling.terms(magnetic.harmonic, walls_too=True)("u")
+        if e is not None:
+            terms += motion.force(magnetic.resistivity.space.dofs.join(e), gamma)
+        dt = self._automatic_dt if self._dt is None else self.dt
+        with self._clock():
+            rate = (
+                given.rate(self._t, dt or 1e-3, self._set_time)
+                if given and not self._settled
+                else None
+            )
+        reactions.find(terms, rate)
+        return reactions
 
     def pressure(self) -> fem.Function:
-        """The pressure p now, as a DG function with zero mean in each piece of the mesh."""
-        self._update(self._t)
-        self._adopt_edits()
-        whole, momentum, coupling, mass = self._pressure_terms
-        velocity, magnetic = self._fields
-        embedding = velocity.space.conversion_to(whole)
+        """The pressure p now, as a DG function.
 
-        def lift(x: np.ndarray) -> np.ndarray:
-            return whole.dofs.join(velocity.space.dofs.owned.gather(x) @ embedding)
+        An outlet sets its level. Without one it has zero mean in each piece of the fluid.
+        """
+        return self._reactions().pressure()
 
-        momentum.update(self._t)
-        xs = [lift(velocity.x), magnetic.x]
-        coupling.slide(self._sliding)
-        residual = coupling(xs, self._magnetic.harmonic)[0] - momentum.force.load
-        if momentum.viscosity.active:
-            residual += momentum.viscosity.form(0.0, 1.0)(xs[0])
-        load = velocity.space.dofs.owned.scatter(whole.dofs.split(residual) @ embedding.T)
-        residual -= whole.mass(lift(mass(load)))
-        rule, kinetic = whole.geometry.rule(self._degree), coupling.kinetic_density(xs)
-        return pressure_from(whole, velocity.cleaning.balance, residual, rule, kinetic)
+    def wall_force(self, tag: Tag | Iterable[Tag]) -> np.ndarray:
+        """The force of the fluid's pressure and friction on the walls with a tag of `facet_tags`."""
+        walls = self._flow.walls
+        facets = walls.geometry.facets.with_tag(self._facet_tags, tag) & ~walls.solid[:, None]
+        if anywhere(self._comm, (facets & ~walls.closed).any()) or not anywhere(
+            self._comm, facets.any()
+        ):
+            raise ValueError(
+                f"Tag {tag!r} marks facets that are not a wall of the fluid: within it, on an "
+                "outlet, or away from it."
+            )
+        return self._reactions().force(facets)
+
+    def flow_rate(self, tag: Tag | Iterable[Tag], direction: npt.ArrayLike | None = None) -> float:
+        """The flux of u through tagged facets, with the arguments of `flux`."""
+        return self._flow.flux(self._facet_tags, tag, direction)

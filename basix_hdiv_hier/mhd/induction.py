@@ -13,7 +13,7 @@ from .advection import Advection
 from .boundaries import Walls
 from .magnetic_solves import MagneticEquation
 from .solver import MagneticSolver
-from .velocity import Velocity
+from .velocity import GivenFlow
 
 
 class InductionSolver(MagneticSolver):
@@ -27,7 +27,8 @@ class InductionSolver(MagneticSolver):
             reports, and updated in place.
         velocity: u, which may be compressible and may jump across facets, or a mapping from cell
             tags to its values. None is zero.
-        dt: The step. With the explicit scheme, None takes it from the CFL condition.
+        dt: The step. With the explicit scheme, None takes it from the CFL condition. `steady`, and
+            `run` with a tolerance, need none.
         resistivity: eta, which may be zero, or a mapping from cell tags to its values.
         source: A solenoidal vector; the gradient part of any other has no effect.
         boundaries: One condition for the whole boundary, or a mapping from facet tags to
@@ -50,7 +51,7 @@ class InductionSolver(MagneticSolver):
         B: fem.Function,
         *,
         velocity: Any,
-        dt: float | fem.Constant | None,
+        dt: Any = ...,
         resistivity: Any = 0.0,
         source: Any = None,
         boundaries: Any = None,
@@ -71,12 +72,12 @@ class InductionSolver(MagneticSolver):
         space = field.space
         degree = max(quadrature_degree or 0, 2 * space.degree + 1)
         walls = Walls(space, boundaries, facet_tags, degree)
-        flow = Velocity(space.geometry, velocity, cell_tags, degree, walls.degree)
+        flow = GivenFlow(space.geometry, velocity, cell_tags, degree, walls.degree)
         self._advection = Advection(space, flow, walls, constrained)
         self._magnetic = MagneticEquation(
             field, walls, self._advection, resistivity, source, cell_tags, petsc_options or {}
         )
-        self._fields, self._equations = [field], [self._magnetic]
+        self._fields, self._equations, self._absent = [field], [self._magnetic], {}
         self.B = B
         self._start()
 

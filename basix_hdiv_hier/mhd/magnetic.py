@@ -5,27 +5,32 @@ With a = gamma e, the resistive electric field times the stage's step, the unkno
     (B, C) + gamma transport(B, C) + (curl a, C) = known(C) + gamma (source, C),
     (a / eta, F) / gamma - (B, curl F) = <n x B_given, F>.
 
-Where the velocity jumps, the conforming a is joined by gamma L(B); see `sliding`.
+A thin wall adds its own conductance; see `conductivity`. Where the velocity jumps,
+ the conforming a is joined by gamma L(B); see `sliding`.
 
 B must change by a curl, or the flux trapped by a hole would leak at the discretisation error. So
 all terms but the time derivative and the source are made blind to the harmonic fields.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import MeshTags
 
+from ..errors import ConvergenceError
 from ..fields.solenoidal import HarmonicFields
 from ..fields.state import Field
 from ..linalg.options import Options
-from ..parallel import anywhere, largest
+from ..operators.operator import Operator
+from ..operators.terms import Known, cross
+from ..parallel import anywhere, largest, norm
 from ..stepping.equation import Equation
+from ..stepping.staged import Staged
 from .advection import Advection
 from .boundaries import Walls
-from .ohmic_loss import OhmicLoss
+from .current import Current, Drive
 from .resistivity import Resistivity
 from .sliding import Sliding
 from .sources import Source
@@ -65,7 +70,8 @@ class MagneticStage(Equation):
         self._lifting = advection and Sliding(advection.velocity, self.resistivity, walls)
         #: The same, while there is a jump to lift.
         self._sliding: Sliding | None = None
-        self._loss = OhmicLoss(self.resistivity)
+        self.current = Current(self.resistivity)
+        self._B = Known(space.V)
         self._motional = False
         self._previous: tuple[Any, Any] = False, None
         self._factorised_eta = np.zeros(0)
@@ -79,7 +85,7 @@ class MagneticStage(Equation):
             self.advection.update(t, self.resistivity)
         self._sliding = self._lifting if self._lifting and self._lifting.update(t) else None
         if self._wall_field is not None:
-            self._given = self._wall_field.at(t)
+            (self._given,) = self._wall_field.staged.at(t)
         if self._wall_source is not None:
             self._wall_source.update(t)
 
@@ -107,6 +113,34 @@ class MagneticStage(Equation):
         if self.field.constrained:
             z[:size] += self.harmonic.part_for(lambda: residual()[:size])
         return z
+
+    def staged(self) -> list[Staged]:
+        """None if transport is explicit, since its stages differ from the implicit part's."""
+        data = [self.walls.staged, *([self._wall_field.staged] if self._wall_field else [])]
+        return data if self.implicit else []
+
+    def kept_fields(self) -> Iterable[np.ndarray]:
+        return self.harmonic.all if self.field.constrained else ()
+
+    def slowest_rate(self) -> float:
+        return self.resistivity.best / self.space.geometry.diameter**2
+
+    def check_steady(self, b: np.ndarray) -> None:
+        """Refuse data that change a flux for ever. They may do so by an interpolation's error."""
+        size, comm = self.space.dofs.size, self.comm
+        rates = [comm.allreduce(field @ b[:size]) for field in self.kept_fields()]
+        limit = 1e-3 * norm(comm, b[:size] * self.free) / self.space.mass_scale**0.5
+        if any(abs(rate) > limit for rate in rates):
+            cause = "a flux that the topology traps"
+        elif (rate := self.wall_rate()) is not None and largest(comm, rate[~self.free]) > 1e-3 * (
+            largest(comm, self._given)
+        ) + 1e-3 * largest(comm, rate):
+            cause = "the flux through a wall"
+        else:
+            return
+        raise ConvergenceError(
+            f"There is no steady state: the source or a given E changes {cause}."
+        )
 
     def wall_rate(self) -> np.ndarray | None:
         if not self._driven:
@@ -168,7 +202,24 @@ class MagneticStage(Equation):
         advection = self.advection
         return advection.form if advection and advection.moves and self.implicit else None
 
-    def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
+    @functools.cached_property
+    def _drag(self) -> Operator:
+        assert self.advection is not None
+        emf = cross(self.advection.on_facets, self.space.arguments[0])
+        return self.resistivity.space.operator(self.resistivity.weight.in_wall(emf))
+
+    @property
+    def _dragged(self) -> Operator | None:
+        """The current that a given flow drives in thin walls, over gamma, if there is any."""
+        slides = self.advection is not None and self.advection.slides_on_thin_walls
+        return self._drag if slides and self.resistivity.active else None
+
+    def in_units(self, z: np.ndarray, gamma: float) -> np.ndarray:
+        if self.resistivity.active:
+            z[self.space.dofs.size :] /= self.resistivity.stage(gamma).unit
+        return z
+
+    def apply(self, z: np.ndarray, gamma: float, mass: float = 1.0) -> np.ndarray:
         dofs, resistivity, transport = self.space.dofs, self.resistivity, self._transport()
         x, rows = z[: dofs.size], []
         terms = gamma * transport(x) if transport else np.zeros(len(x))
@@ -181,16 +232,20 @@ class MagneticStage(Equation):
                 rows[0] += gamma * self._sliding.current(lift)
             if self._motional:
                 a += gamma * self._motional_on_walls(x, lift)
+            if self._dragged is not None:
+                rows[0] -= gamma * self._dragged(x)
             terms += resistivity.diffusion(a)
             if self._motional or self._driven:  # The whole flux through these is the given n x E.
                 terms -= resistivity.traces.flux(a)
             rows[0] += resistivity.mass(a)
-        return np.concatenate([self.space.mass(x) + self.keeping_flux(terms), *rows])
+        return np.concatenate([mass * self.space.mass(x) + self.keeping_flux(terms), *rows])
 
-    def ohmic_loss(self, x: np.ndarray, dt: float) -> float:
-        """The integral of eta |curl B|^2, with the scheme's own current; see `OhmicLoss`."""
-        if not self.resistivity.active:
-            return 0.0
+    @functools.cached_property
+    def _emf(self) -> Any:
+        return cross(self.advection.on_facets, self._B) if self.advection else None
+
+    def drive(self, x: np.ndarray) -> Drive:
+        """What the walls and a given flow add to the current of a field."""
         self._watch_walls(x)
         on_walls, lift = self._given_on_walls(), None
         if self._sliding is not None:
@@ -198,4 +253,6 @@ class MagneticStage(Equation):
         if self._motional:
             on_walls = on_walls + self._motional_on_walls(x, lift)
         known = self.resistivity.space.dofs.owned.gather(on_walls)
-        return self._loss(x, known if lift is None else known + lift[: len(known)], dt)
+        self._B.x.array[:] = self.space.dofs.halo.extend(x)
+        emf = self._emf if self._dragged else None
+        return Drive(known if lift is None else known + lift[: len(known)], emf)

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 import scipy.sparse
 
+from ..linalg.blocks import BlockSystem
 from ..linalg.hierarchical import hdiv_inverse
 from ..linalg.krylov import Krylov, Operator, sharpened
 from ..linalg.policy import Difficulty
@@ -35,7 +36,7 @@ class MagneticEquation(MagneticStage):
         return -gamma, (moving, self.resistivity.revision)
 
     def _couples_cells(self) -> bool:
-        return self._transport() is not None or self._sliding is not None
+        return bool(self._transport() or self._sliding or self._dragged)
 
     def _decouples(self) -> bool:
         """Whether the two problems of the preconditioner are the whole stage."""
@@ -79,9 +80,9 @@ class MagneticEquation(MagneticStage):
             a = diffuse(
                 r[size:] + curl_space.curl_transpose(space.mass(y) if sharp else r[:size] * free)
             )
-            return np.concatenate([y - curl_space.curl_of(a) * free, a])
+            return self.in_units(np.concatenate([y - curl_space.curl_of(a) * free, a]), gamma)
 
-        return self.resistivity.in_units(inverse, gamma)
+        return inverse
 
     def _iterate(
         self, residual: np.ndarray, gamma: float, floor: float, accuracy: Accuracy | None
@@ -111,32 +112,35 @@ class MagneticEquation(MagneticStage):
         size, options = self.resistivity.space.dofs.size, {"ksp_norm_type": "natural"}
         return Krylov(self.comm, size, self.name, options, definite=True)
 
-    def _factorise(self, gamma: float) -> Operator:
-        transport, resistivity = self._transport(), self.resistivity
-        fields, blocks = (
-            [(self.space.dofs.halo, self.free)],
-            {(0, 0): local_matrix(self.space.mass)},
-        )
+    def add_to(self, system: BlockSystem, gamma: float, mass: float = 1.0) -> list[str]:
+        resistivity, halo = self.resistivity, self.space.dofs.halo
+        system.declare("B", halo, self.free)
+        system.add("B", "B", mass * local_matrix(self.space.mass))
         if resistivity.active:
             resistivity.stage(gamma)
-            coupling = local_matrix(resistivity.diffusion)
-            fields.append((resistivity.space.dofs.halo, resistivity.free))
-            blocks |= {
-                (0, 1): coupling,
-                (1, 0): -coupling.T,
-                (1, 1): local_matrix(
-                    resistivity.space.operator(resistivity.mass_form(resistivity.proxy))
-                ),
-            }
+            space, coupling = resistivity.space, local_matrix(resistivity.diffusion)
+            system.declare("a", space.dofs.halo, resistivity.free)
+            system.add("B", "a", coupling)
+            system.add("a", "B", -coupling.T)
+            system.add("a", "a", local_matrix(resistivity.proxy_mass))
         if self._sliding is not None:
-            curl, current = self._sliding.assemble()
-            blocks[0, 0], blocks[1, 0] = blocks[0, 0] + gamma * curl, blocks[1, 0] + gamma * current
-        if transport and self.advection is not None:
-            parts, last = self.advection.hybridised(), len(fields)
-            fields.append((Halo.unshared(self.comm, len(parts.used)), parts.used))
-            blocks[0, 0] = blocks[0, 0] + gamma * parts.within
-            blocks[0, last], blocks[last, 0] = gamma * parts.inflow, -parts.upwind
-            blocks[last, last] = scipy.sparse.eye_array(len(parts.used))
-        symmetric = not (transport or resistivity.active)
-        self._factorised_eta = resistivity.least
-        return self.resistivity.in_units(self._assembled_solver(fields, blocks, symmetric), gamma)
+            for row, block in zip("Ba", self._sliding.assemble()):
+                system.add(row, "B", gamma * block)
+        if self._dragged is not None:
+            system.add("a", "B", -gamma * local_matrix(self._dragged))
+        if self._transport() and self.advection is not None:
+            parts = self.advection.hybridised()
+            system.declare("upwind", Halo.unshared(self.comm, len(parts.used)), parts.used)
+            system.add("B", "B", gamma * parts.within)
+            system.add("B", "upwind", gamma * parts.inflow)
+            system.add("upwind", "B", -parts.upwind)
+            system.add("upwind", "upwind", scipy.sparse.eye_array(len(parts.used)))
+        if self.constraint is not None:
+            system.constrain("B", self.constraint)
+        return ["B", "a"][: 1 + resistivity.active]
+
+    def _factorise(self, gamma: float) -> Operator:
+        leading = self.add_to(system := BlockSystem(self.comm), gamma)
+        solve = self._solver_of(system, leading, not (self._transport() or self.resistivity.active))
+        self._factorised_eta = self.resistivity.least
+        return lambda r: self.in_units(solve(r), gamma)

@@ -7,51 +7,77 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from ..linalg import policy
+from ..linalg.blocks import BlockSystem
 from ..linalg.hierarchical import hdiv_inverse, smooth_unknowns
 from ..linalg.krylov import Operator
 from ..linalg.options import Options
 from ..linalg.policy import Difficulty
 from ..operators.assembly import local_matrix
-from ..operators.hdiv_space import HdivSpace
-from ..parallel import total
+from ..parallel import anywhere, largest, total
 from ..stepping.equation import Equation
+from ..stepping.staged import Staged
+from .flow import Flow
 from .sources import Source
-from .viscosity import Viscosity
+from .viscosity import Viscosity, rule_degree
+
+
+class MomentumTerms:
+    """Viscosity and the force, on a space of the flow."""
+
+    def __init__(
+        self, space: Any, flow: Flow, viscosity: Any, force: Any, cell_tags: MeshTags | None
+    ):
+        g = flow.wall_velocity.at[rule_degree(space)] if flow.wall_velocity else None
+        self.viscosity = Viscosity(space, viscosity, flow.walls, cell_tags, g)
+        # The gradient part of a force drops out only as far as this rule integrates it.
+        self._force = Source(space, force, "force", 2 * space.degree + 10, flow.walls.solid)
+
+    def update(self, t: float) -> None:
+        self.viscosity.update(t)
+        self._force.update(t)
+
+    def load(self) -> np.ndarray | float:
+        return self._force.load + self.viscosity.load()
 
 
 class MomentumEquation(Equation):
     """The stage problem of u."""
 
-    name, symmetric = "The momentum solve", True
+    name = "The momentum solve"
 
-    def __init__(
-        self,
-        space: HdivSpace,
-        viscosity: Any,
-        force: Any,
-        no_slip: np.ndarray,
-        cell_tags: MeshTags | None,
-        options: Options,
-    ):
-        super().__init__(space, space.geometry.facets.exterior, True, options)
-        self.viscosity = Viscosity(space, viscosity, no_slip, cell_tags)
-        # The gradient part of a force drops out only as far as this rule integrates it.
-        self.force = Source(space, force, "force", 2 * space.degree + 10)
+    def __init__(self, flow: Flow, terms: MomentumTerms, options: Options):
+        super().__init__(flow.space, flow.walls.closed, True, options, flow.walls.solid)
+        self._flow, self._terms, self.viscosity = flow, terms, terms.viscosity
+        self.symmetric = not flow.walls.has_outlet
 
     def update(self, t: float) -> None:
-        self.viscosity.update(t)
-        self.force.update(t)
+        self._terms.update(t)
+        if self._flow.wall_velocity:
+            self._flow.wall_velocity.update(t)
+
+    def staged(self) -> list[Staged]:
+        return [self._flow.wall_velocity.data] if self._flow.wall_velocity else []
 
     def system(
         self, x: np.ndarray, known: np.ndarray, gamma: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        return x, known + gamma * self.force.load
+        if self._flow.wall_velocity:
+            mismatch = (self._flow.wall_velocity.normal - x) * ~self.free
+            if anywhere(self.comm, mismatch.any()):
+                x = self._flow.balanced(x + mismatch, self.closed)
+        return x, known + gamma * self._terms.load()
 
-    def _form(self, gamma: float) -> Any:
-        return self.viscosity.form(1.0, gamma) if self.viscosity.active else self.space.mass
+    def _form(self, gamma: float, mass: float = 1.0) -> Any:
+        return self.viscosity.form(mass, gamma) if self.viscosity.active else self.space.mass
 
-    def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
-        return self._form(gamma)(z)
+    def apply(self, z: np.ndarray, gamma: float, mass: float = 1.0) -> np.ndarray:
+        result = self._form(gamma, mass)(z)
+        if not self.viscosity.active:
+            return mass * result
+        return result + gamma * self.viscosity.outlet(z) if self.viscosity.outlet else result
+
+    def slowest_rate(self) -> float:
+        return largest(self.comm, self.viscosity.largest_values) / self.space.geometry.diameter**2
 
     def _state(self, gamma: float) -> tuple[float, Hashable]:
         return (gamma, self.viscosity.revision) if self.viscosity.active else (0.0, None)
@@ -79,7 +105,19 @@ class MomentumEquation(Equation):
         coarse = self._factorise(gamma, smooth)
         return lambda r: local(r) + coarse(r)
 
-    def _factorise(self, gamma: float, among: np.ndarray | None = None) -> Operator:
+    def add_to(
+        self, system: BlockSystem, gamma: float, mass: float = 1.0, among: np.ndarray | None = None
+    ) -> list[str]:
         halo, used = self.space.dofs.halo, self.free if among is None else among
-        blocks = {(0, 0): local_matrix(self._form(gamma), halo.extend(used))}
-        return self._assembled_solver([(halo, used)], blocks, symmetric=True)
+        matrix = local_matrix(self._form(gamma, mass), halo.extend(used))
+        system.declare("u", halo, used)
+        system.add("u", "u", matrix if self.viscosity.active else mass * matrix)
+        if self.viscosity.outlet and self.viscosity.active:
+            self.viscosity.outlet.add_to(system, gamma)
+        assert self.constraint is not None
+        system.constrain("u", self.constraint)
+        return ["u"]
+
+    def _factorise(self, gamma: float, among: np.ndarray | None = None) -> Operator:
+        leading = self.add_to(system := BlockSystem(self.comm), gamma, among=among)
+        return self._solver_of(system, leading, self.symmetric)

@@ -16,11 +16,12 @@ undone, which the next stage makes up.
 import functools
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import MeshTags
-from ufl import curl, dot, inner
+from ufl import curl, dot
 
-from ..linalg.hierarchical import curl_inverse
 from ..linalg.krylov import Operator
 from ..linalg.options import Options
 from ..meshes.halo import Halo
@@ -28,9 +29,9 @@ from ..operators.curl_space import CurlSpace
 from ..operators.hdiv_space import HdivSpace
 from ..operators.materials import Material
 from ..operators.operator import Operator as Form
-from ..operators.terms import PointValues, measure
 from ..parallel import anywhere, largest, total
 from .boundaries import Walls
+from .conductivity import Conductivity, ThinWalls
 from .wall_fields import WallTraces
 
 CAP = 1e12
@@ -47,14 +48,12 @@ class Stage(NamedTuple):
     """The resistivity in a stage.
 
     Attributes:
-        conductivity: The least and the largest 1 / (gamma eta) of the proxy in each cell.
-        condition: Its largest D k^4 where there are fields with no curl to determine.
+        condition: The proxy's largest D k^4 where there are fields with no curl to determine.
         unit: What each unknown of a is measured in. It is large in poor conductors, so that the
             rounding in the gradients there does not count as an error.
         capped: gamma eta where `CAP` holds it, and elsewhere infinity; None if that is nowhere.
     """
 
-    conductivity: np.ndarray
     condition: float
     unit: np.ndarray
     capped: np.ndarray | None
@@ -72,6 +71,7 @@ class Resistivity:
         active: Whether it is.
         values: eta, `[cell, 1, point]`.
         least: Its least value in each cell.
+        best: The least of those that are positive, on any rank.
         ideal: `[cell, facet]`, the facets of the cells where that is zero.
         free: A mask of the unknowns of e that are neither on those nor on a wall with given E.
         resistive_wall: A mask of those that are on such a wall, away from ideal cells.
@@ -86,8 +86,8 @@ class Resistivity:
             value, "resistivity", space.geometry, self.rule.points, self.rule.owned, cell_tags
         )
         self.revision, self.active = 0, False
-        self.weight, self.proxy = PointValues(space.V.mesh), PointValues(space.V.mesh)
-        self._dx = measure("dx", space.V.mesh, self.rule.degree)
+        self.thin = ThinWalls(space.geometry, walls, value, cell_tags) if walls.has_thin else None
+        self.weight, self.proxy = Conductivity(self), Conductivity(self)
         self._stage: tuple[float, Stage] | None = None
 
     @functools.cached_property
@@ -106,14 +106,17 @@ class Resistivity:
     def update(self, t: float) -> bool:
         """Evaluate eta, and say whether it has changed."""
         self._eta.update(t)
-        if self._eta.revision == self.revision:
+        revision = self._eta.revision + (self.thin.update(t) if self.thin else 0)
+        if revision == self.revision:
             return False
-        self.revision, self._stage = self._eta.revision, None
+        self.revision, self._stage = revision, None
         self.least = self._eta.values.min(axis=(1, 2))
         with np.errstate(over="ignore"):
             self.values = np.minimum(self._eta.values, _SPREAD * self.least[:, None, None])
         self.ideal = np.broadcast_to(self.least[:, None] == 0, self._walls.electric.shape)
         self.active = anywhere(self.hdiv.comm, self.least.any())
+        best = self.hdiv.comm.allreduce(self.least[self.least > 0].min(initial=np.inf), op=MPI.MIN)
+        self.best = best if self.active else 0.0
         if self.active:
             resistive = ~self.space.in_cells(self.least == 0)
             self.free = resistive & ~self.traces.fixed
@@ -133,20 +136,25 @@ class Resistivity:
         halo = Halo(geometry.mesh.topology.index_map(geometry.dim - 1))
         return self.shares(geometry.facets.index, halo)
 
+    def briefest(self) -> float:
+        """A gamma for which no good conductor comes near the caps."""
+        least = self.hdiv.comm.allreduce(self.squared_widths.min(), op=MPI.MIN)
+        return least / self.best if self.active else 1.0
+
     def far_from(self, least: np.ndarray) -> bool:
         """Whether a preconditioner made for other values is of no use."""
         same = least.shape == self.least.shape
         near = same and ((least / 100 <= self.least) & (self.least / 100 <= least)).all()
         return anywhere(self.hdiv.comm, not near)
 
-    def mass_form(self, weight: PointValues) -> Any:
-        """(weight e, F)."""
-        return weight * inner(*self.space.arguments) * self._dx
-
     @functools.cached_property
     def mass(self) -> Form:
         """(a / eta, F) / gamma."""
-        return self.space.operator(self.mass_form(self.weight))
+        return self.space.operator(self.weight.form())
+
+    @functools.cached_property
+    def proxy_mass(self) -> Form:
+        return self.space.operator(self.proxy.form())
 
     @functools.cached_property
     def diffusion(self) -> Form:
@@ -164,9 +172,7 @@ class Resistivity:
     def stiffness(self) -> Form:
         """(a / eta, F) / gamma + (curl a, curl F), with the proxy."""
         a, F = self.space.arguments
-        return self.space.operator(
-            self.mass_form(self.proxy) + dot(curl(a), curl(F)) * self.hdiv.dx
-        )
+        return self.space.operator(self.proxy.form() + dot(curl(a), curl(F)) * self.hdiv.dx)
 
     def stage(self, gamma: float) -> Stage:
         """Set `weight` and `proxy`, and so the forms, for a stage."""
@@ -193,7 +199,6 @@ class Resistivity:
         self.weight.set(1 / spread)
         self.proxy.set(1 / proxy)
         return Stage(
-            1 / np.stack([proxy.max(axis=(1, 2)), proxy.min(axis=(1, 2))], axis=1),
             largest(dofs.comm, numbers) * self.space.degree**4,
             np.maximum(1e-2 / dofs.halo.sum_at(dofs.dofmap, 1 / numbers)[: dofs.size], 1),
             np.where(over, spread, np.inf) if anywhere(dofs.comm, over.any()) else None,
@@ -221,15 +226,5 @@ class Resistivity:
 
     def inverse(self, gamma: float, exact: bool, options: Options) -> Operator:
         """The inverse of `stiffness`, or BDDC's."""
-        conductivity = self.stage(gamma).conductivity
-        return curl_inverse(self.space, self.stiffness, self.free, exact, options, conductivity)
-
-    def in_units(self, inverse: Operator, gamma: float) -> Operator:
-        """The inverse of a stage, with its a in the units of the time when it is called."""
-
-        def scaled(r: np.ndarray) -> np.ndarray:
-            z = inverse(r)
-            z[self.hdiv.dofs.size :] /= self.stage(gamma).unit
-            return z
-
-        return scaled if self.active else inverse
+        self.stage(gamma)
+        return self.proxy.inverse(self.stiffness, exact, options)

@@ -37,13 +37,13 @@ from ..operators.terms import PointValues, cross, measure
 from ..parallel import largest
 from .boundaries import Walls
 from .resistivity import Resistivity
-from .velocity import Velocity
+from .velocity import GivenFlow
 
 
 class RelativeVelocity:
     """u - u* at the nodes of a Lagrange element, on the owned and ghost cells."""
 
-    def __init__(self, velocity: Velocity, resistivity: Resistivity):
+    def __init__(self, velocity: GivenFlow, resistivity: Resistivity):
         self._resistivity, geometry = resistivity, resistivity.hdiv.geometry
         variant = basix.LagrangeVariant.gll_warped
         wrapped = basix.ufl.element("P", geometry.cell, resistivity.space.degree, variant)
@@ -70,7 +70,7 @@ class RelativeVelocity:
 class Sliding:
     """The lifting and its terms."""
 
-    def __init__(self, velocity: Velocity, resistivity: Resistivity, walls: Walls):
+    def __init__(self, velocity: GivenFlow, resistivity: Resistivity, walls: Walls):
         self._velocity, self._resistivity, self._walls = velocity, resistivity, walls
         self._hdiv = resistivity.hdiv
         self._revision, self._active = (0, 0), False
@@ -147,7 +147,7 @@ class Sliding:
         self._matrix = local_matrix(self._lifted(lifted)) @ self._lifting() + local_matrix(
             upwinding
         )
-        self._current = self._lifted(resistivity.mass_form(resistivity.weight))
+        self._current = self._lifted(resistivity.weight.form())
 
     def _lifting(self) -> scipy.sparse.csr_array:
         """L, from the local unknowns of B to the reference coefficients of all local cells."""
@@ -168,5 +168,5 @@ class Sliding:
 
     def assemble(self) -> tuple[scipy.sparse.sparray, scipy.sparse.sparray]:
         """The matrices of both, the second with the preconditioner's eta."""
-        proxy = self._lifted(self._resistivity.mass_form(self._resistivity.proxy))
+        proxy = self._lifted(self._resistivity.proxy.form())
         return self._matrix, local_matrix(proxy) @ self._lifting()

@@ -12,9 +12,14 @@ from ..operators.terms import PointValues, measure
 
 
 class Source:
-    """The functional `load` of a vector coefficient, which is zero if that is None."""
+    """The functional `load` of a vector coefficient, which is zero if that is None.
 
-    def __init__(self, space: HdivSpace, value: Any, name: str, degree: int):
+    It is zero too in the cells of the mask `absent`.
+    """
+
+    def __init__(
+        self, space: HdivSpace, value: Any, name: str, degree: int, absent: np.ndarray | None = None
+    ):
         self.load: np.ndarray | float = 0.0
         self._revision, self._data = 0, None
         if value is not None:
@@ -22,6 +27,7 @@ class Source:
             points = reference.quadrature(geometry.cell, degree)[0]
             data = Coefficient(value, name, geometry.dim, geometry, points)
             self._data = Tracked(data, slice(geometry.num_cells))
+            self._present = 1.0 if absent is None else ~absent[:, None, None]
             self._f = f = PointValues(geometry.mesh, geometry.dim)
             self._term = space.operator(
                 dot(f, space.arguments[1]) * measure("dx", geometry.mesh, degree)
@@ -32,5 +38,5 @@ class Source:
             return
         self._data.update(t)
         if self._data.revision != self._revision:
-            self._f.set(self._data.values)
+            self._f.set(self._data.values * self._present)
             self._revision, self.load = self._data.revision, self._term()

@@ -72,7 +72,7 @@ class Limits:
         self.values, self.revision = values, revision
 
 
-class Velocity:
+class GivenFlow:
     """The velocity at quadrature points.
 
     Attributes:

@@ -1,6 +1,6 @@
 """The viscous term, -div(2 nu eps(u)), by symmetric interior penalty.
 
-The normal component of u is continuous and zero on the walls, so only tangential jumps count.
+The normal component of u is continuous, and given on walls, so only tangential jumps count.
 """
 
 import functools
@@ -18,18 +18,25 @@ from ..meshes.facet_rule import FacetRule
 from ..operators.hdiv_space import HdivSpace
 from ..operators.materials import Material
 from ..operators.operator import Operator
-from ..operators.terms import PointValues, measure, tangential
-from ..parallel import anywhere, largest
+from ..operators.terms import Known, PointValues, cell_test, measure, tangential
+from ..parallel import anywhere, largest, total
+from .flow_walls import FlowWalls
+from .outlet import Outlet
+
+
+def rule_degree(space: HdivSpace) -> int:
+    return space.geometry.raised(2 * space.degree)
 
 
 class Viscosity:
-    """The form m (u, v) + gamma viscous(u, v).
+    """The form m (u, v) + gamma viscous(u, v), but for the terms of its `outlet`.
 
     Args:
         space: The velocity's space.
         value: The coefficient nu.
-        no_slip: `[cell, facet]`. The other walls are free of stress, which needs no term.
+        walls: The fluid's boundary. Free-slip walls have no stress, which needs no term.
         cell_tags: The tags that `value` may refer to.
+        g: The velocity of the walls at the rule of `rule_degree`, if any move.
 
     Attributes:
         active: Whether nu is positive anywhere.
@@ -37,19 +44,27 @@ class Viscosity:
     """
 
     def __init__(
-        self, space: HdivSpace, value: Any, no_slip: np.ndarray, cell_tags: MeshTags | None
+        self,
+        space: HdivSpace,
+        value: Any,
+        walls: FlowWalls,
+        cell_tags: MeshTags | None,
+        g: PointValues | None = None,
     ):
-        self._space, self._no_slip, geometry = space, no_slip, space.geometry
-        self._degree = geometry.raised(2 * space.degree)
+        self._space, self._walls, self._g, geometry = space, walls, g, space.geometry
+        self._degree, self._n = rule_degree(space), ufl.FacetNormal(geometry.mesh)
         rule = FacetRule(geometry, self._degree, slice(None))
         self._per_length = rule.measure / np.abs(rule.det)[:, None]
-        inside = reference.quadrature(geometry.cell, self._degree)[0]
+        inside, solid = reference.quadrature(geometry.cell, self._degree)[0], walls.ghosted_solid
         self._inside, self._on_facets = (
-            Material(value, "viscosity", geometry, points, cells, cell_tags)
+            Material(value, "viscosity", geometry, points, cells, cell_tags, solid)
             for points, cells in ((inside, rule.owned), (rule.points, slice(None)))
         )
         self._nu, self._facet_nu, self._sigma = (PointValues(geometry.mesh) for _ in range(3))
         self._m, self._gamma = (fem.Constant(geometry.mesh, np.float64(1)) for _ in range(2))
+        self.outlet = None
+        if walls.has_outlet:
+            self.outlet = Outlet(space, walls, self._facet_nu, self._over(walls.outflow))
         self.revision, self.active, self.rate = 0, False, 0.0
 
     def update(self, t: float) -> None:
@@ -61,6 +76,8 @@ class Viscosity:
         self.revision, self.active = revision, self._inside.largest > 0
         self._nu.set(self._inside.values)
         self._facet_nu.set(self._on_facets.values)
+        if self.outlet:
+            self.outlet.update()
         # nu times the constant of the trace inequality, with a margin.
         k, geometry = self._space.degree, self._space.geometry
         dim = geometry.dim
@@ -74,6 +91,9 @@ class Viscosity:
         """That of nu in each owned cell."""
         return self._inside.values.max(axis=(1, 2))
 
+    def _stress(self, w: Any) -> Any:
+        return 2 * self._facet_nu * sym(grad(w))
+
     def _in_cells(self) -> ufl.Form:
         u, v = self._space.arguments
         viscous = 2 * self._nu * inner(sym(grad(u)), sym(grad(v)))
@@ -82,22 +102,23 @@ class Viscosity:
     def _over(self, facets: np.ndarray) -> ufl.Measure:
         return measure("ds", self._space.V.mesh, self._degree, np.argwhere(facets))
 
+    def _drag(self, w: Any) -> Any:
+        """The traction of w along a wall at rest, as the scheme has it."""
+        return tangential(2 * self._sigma * w - self._stress(w) * self._n, self._n)
+
     @functools.cached_property
     def _whole(self) -> Operator:
-        (u, v), mesh, sigma = self._space.arguments, self._space.V.mesh, self._sigma
-        n, dS = ufl.FacetNormal(mesh), measure("dS", mesh, self._degree)
-
-        def stress(w: Any) -> Any:
-            return 2 * self._facet_nu * sym(grad(w))
+        (u, v), mesh, n, walls = self._space.arguments, self._space.V.mesh, self._n, self._walls
 
         def consistency(w: Any, z: Any) -> Any:
-            return dot(avg(stress(w)) * n("+"), jump(z))
+            return dot(avg(self._stress(w)) * n("+"), jump(z))
 
-        between = avg(sigma) * dot(jump(u), jump(v)) - consistency(u, v) - consistency(v, u)
-        form = self._in_cells() + self._gamma * between * dS
-        if anywhere(mesh.comm, self._no_slip.any()):
-            wall = 2 * sigma * dot(u, v) - dot(stress(u) * n, v) - dot(stress(v) * n, u)
-            form += self._gamma * wall * self._over(self._no_slip)
+        between = avg(self._sigma) * dot(jump(u), jump(v)) - consistency(u, v) - consistency(v, u)
+        dS = measure("dS", mesh, self._degree)
+        form = self._in_cells() + self._gamma * walls.between * between * dS
+        if anywhere(mesh.comm, walls.no_slip.any()):
+            wall = dot(self._drag(u), v) - dot(self._stress(v) * n, tangential(u, n))
+            form += self._gamma * wall * self._over(walls.no_slip)
         return self._space.operator(form)
 
     def form(self, m: float, gamma: float) -> Operator:
@@ -106,10 +127,48 @@ class Viscosity:
         return self._whole
 
     @functools.cached_property
+    def _moving(self) -> Operator:
+        v = self._space.arguments[1]
+        return self._space.operator(dot(self._drag(v), self._g) * self._over(self._walls.moving))
+
+    def load(self) -> np.ndarray | float:
+        """What moving walls add to the right-hand side."""
+        return self._moving() if self.active and self._g is not None else 0.0
+
+    @functools.cached_property
+    def _penalty_of_g(self) -> Operator:
+        square = 2 * self._sigma * dot(tangential(self._g, self._n), self._g)
+        form = square * cell_test(self._space.V.mesh) * self._over(self._walls.moving)
+        return Operator(form, self._space.geometry)
+
+    def loss(self, x: np.ndarray) -> float:
+        """The integral of 2 nu |eps(u)|^2, with the scheme's terms on jumps."""
+        if not self.active:
+            return 0.0
+        form, comm = self.form(0.0, 1.0), self._space.comm
+        loss = total(comm, x @ (form(x) - 2 * self.load()))
+        return loss if self._g is None else loss + total(comm, self._penalty_of_g())
+
+    def friction(self, x: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """The force of the fluid along the walls in `[cell, facet]`."""
+        space, facets = self._space, facets & self._walls.no_slip
+        result, u = np.zeros(space.geometry.dim), Known(space.V)
+        if self.active and anywhere(space.comm, facets.any()):
+            u.x.array[:] = space.dofs.halo.extend(x)
+            drag, direction = self._drag(u), fem.Constant(space.V.mesh, result.copy())
+            if self._g is not None:
+                drag -= 2 * self._sigma * tangential(self._g, self._n)
+            form = dot(drag, direction) * cell_test(space.V.mesh) * self._over(facets)
+            operator = Operator(form, space.geometry)
+            for i, direction.value in enumerate(np.eye(len(result))):
+                result[i] = total(space.comm, operator())
+        return result
+
+    @functools.cached_property
     def _local(self) -> Operator:
-        (u, v), n = self._space.arguments, ufl.FacetNormal(self._space.V.mesh)
-        penalty = 0.5 * self._gamma * self._sigma * dot(tangential(u, n), v)
-        everywhere = np.ones_like(self._no_slip)
+        u, v = self._space.arguments
+        penalty = 0.5 * self._gamma * self._sigma * dot(tangential(u, self._n), v)
+        everywhere = np.ones_like(self._walls.no_slip)
         return self._space.operator(self._in_cells() + penalty * self._over(everywhere))
 
     def within_cells(self, gamma: float) -> Operator:

@@ -17,6 +17,7 @@ from ..operators.coefficients import Coefficient, Tracked
 from ..operators.curl_space import CurlSpace
 from ..operators.hdiv_space import HdivSpace
 from ..operators.operator import Operator
+from ..stepping.staged import Staged
 from .boundaries import TangentialE, Walls
 
 
@@ -44,15 +45,15 @@ class WallField:
         self._share = ~curl_space.on_facets(walls.conducting) / np.maximum(
             dofs.halo.sum_at(dofs.dofmap, count)[: dofs.size], 1
         )
+        self.staged = Staged([tracked for tracked, _ in self._parts], self._make)
 
-    def at(self, t: float) -> np.ndarray:
+    def _make(self) -> list[np.ndarray]:
         coefficients = np.zeros((len(self._points.det), self._space.dofs.width))
         for tracked, mask in self._parts:
-            tracked.update(t)
             coefficients += mask * moments(
                 self._points, tracked.values, self._weights, covariant=True
             )
-        return self._share * self._map.scatter(coefficients)
+        return [self._share * self._map.scatter(coefficients)]
 
 
 class WallSource:
@@ -103,13 +104,17 @@ class WallTraces:
         """<n x B_given, F>."""
         return self._current() if self._walls.gives_B else np.zeros(self._space.dofs.size)
 
-    @functools.cached_property
-    def _inverse(self) -> AssembledSolver:
+    def inverse(self, among: np.ndarray) -> AssembledSolver:
+        """That of the mass matrix of the walls with given E, for some of their unknowns."""
         dofs = self._space.dofs
         matrix = local_matrix(self._space.operator(self._tested(self._space.arguments[0])))
         return AssembledSolver(
-            dofs.comm, [(dofs.halo, self.fixed)], {(0, 0): matrix}, direct(True), True
+            dofs.comm, [(dofs.halo, among)], {(0, 0): matrix}, direct(True), True
         )
+
+    @functools.cached_property
+    def _inverse(self) -> AssembledSolver:
+        return self.inverse(self.fixed)
 
     def _motional_term(self, velocity: Any) -> Operator:
         return self._space.operator(

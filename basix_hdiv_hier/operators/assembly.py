@@ -110,7 +110,8 @@ def _summed(
 
     groups = operator.groups(free)
     pairs = [pair([group.cells] * 2, group.bases) for group in groups]
-    families, degrees = [], operator.degrees(free)
+    families: list[tuple[Any, Any, dict]] = []
+    degrees = operator.degrees(free)
     for integral in (i for i in operator.integrals if i.kind == "interior_facet"):
         coupled = {(v.side, u.side) for v, u in integral.integrand.matrix[0]}
         highest = degrees[integral.cells].max(axis=0, initial=1)

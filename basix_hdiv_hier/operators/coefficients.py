@@ -95,6 +95,14 @@ class Coefficient:
             )
         return value
 
+    def follows(self, time: fem.Constant | None) -> bool:
+        """Whether it depends on time, as an argument or through that `Constant`."""
+        return self._timed or any(given is time for given in self._inputs)
+
+    @property
+    def holds_functions(self) -> bool:
+        return any(not isinstance(given, fem.Constant) for given in self._inputs)
+
     def _arrays(self) -> list[np.ndarray]:
         return [i.value if isinstance(i, fem.Constant) else i.x.array for i in self._inputs]
 

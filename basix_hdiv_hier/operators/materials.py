@@ -13,7 +13,10 @@ from .coefficients import Coefficient, Tracked
 
 
 class Piecewise:
-    """The tracked `values` of one coefficient, or of one for each cell tag."""
+    """The tracked `values` of one coefficient, or of one for each cell tag.
+
+    The local cells in the mask `absent` need no value, and get zero.
+    """
 
     def __init__(
         self,
@@ -24,10 +27,12 @@ class Piecewise:
         points: np.ndarray,
         cells: np.ndarray | slice,
         cell_tags: Any = None,
+        absent: np.ndarray | None = None,
     ):
         self._name, self._comm = name, geometry.comm
         wanted = np.arange(len(geometry.nodes))[cells]
-        regions = [(value, np.ones(len(wanted), dtype=bool))]
+        present = np.ones(len(geometry.nodes), dtype=bool) if absent is None else ~absent
+        regions = [(value, present[cells])]
         if isinstance(value, Mapping):
             halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
             regions, owner = [], np.full(halo.size, -1)
@@ -41,8 +46,8 @@ class Piecewise:
                             "there. The tags must cover every cell once, or agree."
                         )
                 owner[marks & (owner < 0)] = number
-                regions.append((part, (owner == number)[cells]))
-            if anywhere(self._comm, (owner < 0).any()):
+                regions.append((part, ((owner == number) & present)[cells]))
+            if anywhere(self._comm, ((owner < 0) & present).any()):
                 raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
         self._parts = [
             (Tracked(Coefficient(part, name, size, geometry, points), wanted[members]), members)
@@ -59,8 +64,8 @@ class Piecewise:
         if revision == self.revision:
             return
         values = self._parts[0][0].values
-        if len(self._parts) > 1:
-            values = np.empty((*self._shape, max(p.values.shape[2] for p, _ in self._parts)))
+        if len(self._parts) > 1 or not self._parts[0][1].all():
+            values = np.zeros((*self._shape, max(p.values.shape[2] for p, _ in self._parts)))
             for part, members in self._parts:
                 values[members] = part.values
         self._check(values)
@@ -81,8 +86,9 @@ class Material(Piecewise):
         points: np.ndarray,
         cells: slice,
         cell_tags: Any = None,
+        absent: np.ndarray | None = None,
     ):
-        super().__init__(value, name, 1, geometry, points, cells, cell_tags)
+        super().__init__(value, name, 1, geometry, points, cells, cell_tags, absent)
         self.largest = 0.0
 
     def _check(self, values: np.ndarray) -> None:

@@ -50,6 +50,11 @@ class Known(ufl.Coefficient):
         self.x = types.SimpleNamespace(array=np.zeros(layout.size_local + layout.num_ghosts))
 
 
+def cell_test(mesh: Mesh) -> ufl.Argument:
+    """A test function that is constant in each cell, with which a form gives the cells' integrals."""
+    return ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+
+
 def measure(name: str, mesh: Mesh, degree: int, entities: np.ndarray | None = None) -> ufl.Measure:
     """ "dx", "ds" or "dS" with the rule of `reference.quadrature`.
 

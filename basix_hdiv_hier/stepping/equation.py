@@ -3,24 +3,24 @@
 import abc
 import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
 from ..errors import ConvergenceError
 from ..linalg import log, policy
-from ..linalg.assembled import AssembledSolver
+from ..linalg.blocks import BlockSystem
 from ..linalg.failures import StallError
 from ..linalg.hierarchical import zero_net_flux
 from ..linalg.krylov import SYMMETRIC, Krylov, Operator
 from ..linalg.options import Options, warn_unused, with_prefix
 from ..operators.hdiv_space import HdivSpace
-from ..parallel import anywhere, norm
+from ..parallel import anywhere, norm, total
 from .accuracy import Accuracy
+from .staged import Staged
 
 Vectors = list[np.ndarray]
 
@@ -39,14 +39,24 @@ class Equation(abc.ABC):
         closed: The facets whose flux is given.
         constrained: Whether div = 0 is imposed.
         options: The user's PETSc options.
+        absent: A mask of the cells in which the field is zero.
     """
 
     name: str
     symmetric = False
 
-    def __init__(self, space: HdivSpace, closed: np.ndarray, constrained: bool, options: Options):
+    def __init__(
+        self,
+        space: HdivSpace,
+        closed: np.ndarray,
+        constrained: bool,
+        options: Options,
+        absent: np.ndarray | None = None,
+    ):
         self.space, self.comm, self.closed = space, space.comm, closed
-        self.free = ~space.on_facets(closed)
+        self.free, self.absent = ~space.on_facets(closed), absent
+        if absent is not None:
+            self.free &= ~space.dofs.marked(absent[:, None])
         self.constraint = zero_net_flux(space, closed) if constrained else None
         self.options, self.coarse_options = dict(options), with_prefix(options, "coarse_")
         self._has_fixed = anywhere(self.comm, not self.free.all())
@@ -74,8 +84,31 @@ class Equation(abc.ABC):
         """Evaluate the coefficients."""
 
     @abc.abstractmethod
-    def apply(self, z: np.ndarray, gamma: float) -> np.ndarray:
-        """The stage operator."""
+    def apply(self, z: np.ndarray, gamma: float, mass: float = 1.0) -> np.ndarray:
+        """The stage operator, with a factor on its mass matrix."""
+
+    @abc.abstractmethod
+    def add_to(self, system: BlockSystem, gamma: float, mass: float = 1.0) -> list[str]:
+        """Assemble that with its constraint, and give the names of the unknowns in z."""
+
+    def in_units(self, z: np.ndarray, gamma: float) -> np.ndarray:
+        """A solution of that system as a z."""
+        return z
+
+    def staged(self) -> list[Staged]:
+        """The boundary data that look ahead over a step."""
+        return []
+
+    def check_steady(self, b: np.ndarray) -> None:  # noqa: B027
+        """Refuse a right-hand side with which the field can never settle."""
+
+    def kept_fields(self) -> Iterable[np.ndarray]:
+        """The fields along which the equation never changes its own."""
+        return ()
+
+    @abc.abstractmethod
+    def slowest_rate(self) -> float:
+        """About that of diffusion across the mesh."""
 
     @abc.abstractmethod
     def system(
@@ -117,34 +150,28 @@ class Equation(abc.ABC):
         """Whether `_condense` and `_factorise` leave out nothing but what they state."""
         return True
 
-    def _assembled_solver(
-        self, fields: list, blocks: dict[tuple[int, int], scipy.sparse.sparray], symmetric: bool
-    ) -> Operator:
-        """Add the constraint to a block system, and hand it to PETSc."""
-        if self.constraint is not None:
-            last, rows = len(fields), self.constraint[2]
-            fields, blocks = (
-                [*fields, self.constraint[:2]],
-                {**blocks, (last, 0): rows, (0, last): rows.T},
-            )
-        options = {k: v for k, v in self.options.items() if k not in self.krylov_options}
+    @property
+    def direct_options(self) -> Options:
+        """The user's options for a matrix that must be factorised."""
+        return self._matrix_options if self.options.get("pc_type") == "lu" else {}
+
+    @property
+    def _matrix_options(self) -> Options:
+        return {k: v for k, v in self.options.items() if k not in self.krylov_options}
+
+    def _solver_of(self, system: BlockSystem, leading: list[str], symmetric: bool) -> Operator:
+        """Hand an assembled stage to PETSc."""
+        options = self._matrix_options
         if options.get("pc_type") in ("cholesky", "icc") and not symmetric:
             raise ValueError(f"{self.name} is not symmetric, so pc_type cannot be {self._method}.")
         # On the hybridised system, minimum fill measures better than nested dissection.
-        ordering = (
-            {"mat_mumps_icntl_7": 2} if self.space.geometry.dim == 2 and not symmetric else {}
-        )
-        definite = symmetric and self.constraint is None
-        return AssembledSolver(
-            self.comm,
-            fields,
-            blocks,
-            options,
-            definite,
-            name=self.name,
-            symmetric=symmetric,
-            defaults=ordering,
-        )
+        hybridised = self.space.geometry.dim == 2 and not symmetric
+        ordering = {"mat_mumps_icntl_7": 2} if hybridised else {}
+        return system.solver(leading, options, self.name, symmetric, ordering)
+
+    def release(self) -> None:
+        """Drop the preconditioner."""
+        self._inverse = None
 
     @log.stage("set-up")
     def _build(self, gamma: float) -> Operator:
@@ -297,3 +324,9 @@ class Equation(abc.ABC):
             return {}
         earlier = accuracy.solved.setdefault((name, self._state(gamma), self.factorisations), [])
         return {"relaxed": functools.partial(accuracy.goal, name=name), "earlier": earlier}
+
+
+def norms(equations: Sequence[Equation], zs: Iterable[np.ndarray]) -> np.ndarray:
+    """That of each equation's field, in L2."""
+    fields = ((e.space, z[: e.space.dofs.size]) for e, z in zip(equations, zs))
+    return np.array([abs(total(s.comm, x @ s.mass(x))) ** 0.5 for s, x in fields])

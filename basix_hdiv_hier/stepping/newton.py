@@ -1,81 +1,110 @@
-"""A Newton-Krylov solve of a stage whose equations are coupled by nonlinear transport."""
+"""A Newton-Krylov solve of a stage whose equations are coupled by nonlinear terms."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..linalg import log
+from ..linalg import log, policy
 from ..linalg.failures import StallError
-from ..linalg.krylov import Krylov
+from ..linalg.krylov import Krylov, Operator
 from ..linalg.residual import as_preconditioner
 from ..parallel import norm
 from .equation import Equation, Vectors
+from .system import Couplings, System, each
 
-_MAX_ITERATIONS = 25
+_NAME, _MAX_ITERATIONS = "The coupled solve", 25
 _KRYLOV = {"ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 1500}
 #: A linear solve that gains this much serves Newton's method. Differences cannot vouch for more.
 _ENOUGH = 1e-2
 
 
 class Newton:
-    """Differences give the Jacobian's action, and each equation's own inverse preconditions it."""
+    """Differences give the Jacobian's action, and each equation's own inverse preconditions it.
+
+    Where the coupling is too strong for that, a factorisation of the whole Jacobian takes over.
+    """
 
     def __init__(self, equations: Sequence[Equation]):
         self._equations, self._comm = equations, equations[0].comm
         self._options = equations[0].krylov_options
         self._krylov: dict[int, Krylov] = {}
+        self._joined = False
+        #: That factorisation, and the gamma and the length of vector that it is for.
+        self._whole: tuple[Operator, tuple[float, int]] | None = None
+
+    def _patience(self, size: int) -> int | None:
+        """The iterations after which the whole Jacobian is factorised, if it may be."""
+        first = self._equations[0]
+        chosen = first.options.keys() - self._options.keys() or "ksp_max_it" in self._options
+        if chosen and first.options.get("pc_type") != "lu":
+            return None
+        return policy.before_joining(first.space.geometry.dim, self._comm.allreduce(size))
+
+    def _preconditioner(self, system: System, z: np.ndarray) -> tuple[Operator, bool]:
+        """That, and whether it has just been made at z."""
+        if not self._joined:
+            inverses = [equation.preconditioner(system.gamma) for equation in self._equations]
+            return as_preconditioner(lambda r: each(inverses, system.split(r))), False
+        purpose = system.gamma, self._comm.allreduce(len(z))
+        if self._whole is not None and self._whole[1] == purpose:
+            return self._whole[0], False
+        self._whole = None
+        with log.stage("set-up"):
+            self._whole = as_preconditioner(system.factorised(_NAME)), purpose
+        return self._whole[0], True
+
+    def _remedy(self, system: System, patience: int | None, fresh: bool) -> bool:
+        """Move to a better preconditioner, and say whether there was one."""
+        if self._joined:
+            self._whole = None
+            return not fresh
+        if patience is None:
+            return any([equation.strengthen(system.gamma) for equation in self._equations])
+        if patience > 100:
+            warnings.warn(
+                f"{_NAME} did not converge in {patience} iterations, and goes on with a "
+                "factorisation of its whole Jacobian. A shorter step may be quicker.",
+                stacklevel=2,
+            )
+        self._joined = True
+        for equation in self._equations:
+            equation.release()
+        return True
 
     @log.stage("coupled solve")
     def solve(
-        self,
-        transport: Callable[[Vectors], Vectors],
-        guesses: Vectors,
-        loads: Vectors,
-        gamma: float,
+        self, couplings: Couplings, guesses: Vectors, loads: Vectors, gamma: float
     ) -> Vectors:
-        """Solve apply(z) + gamma transport(z) = loads, to the step's tolerance."""
+        """Solve apply(z) + couplings(z) = loads, to the step's tolerance."""
         equations, comm = self._equations, self._comm
-        cuts = np.cumsum([len(z) for z in guesses])[:-1]
+        system = System(equations, couplings, guesses, gamma)
         z, b = np.concatenate(guesses), np.concatenate(loads)
-        inverses = [equation.preconditioner(gamma) for equation in equations]
         tolerance = 30 * sum(e.noise(*pair) for e, *pair in zip(equations, guesses, loads))
         if len(z) not in self._krylov:
-            self._krylov[len(z)] = Krylov(comm, len(z), "The coupled solve", self._options, _KRYLOV)
-        krylov = self._krylov[len(z)]
-
-        def linear(v: np.ndarray) -> np.ndarray:
-            return np.concatenate([e.apply(p, gamma) for e, p in zip(equations, np.split(v, cuts))])
-
-        def nonlinear(v: np.ndarray) -> np.ndarray:
-            parts = np.split(v, cuts)
-            terms = transport([p[: e.space.dofs.size] for e, p in zip(equations, parts)])
-            return gamma * np.concatenate(
-                [np.pad(t, (0, len(p) - len(t))) for t, p in zip(terms, parts)]
-            )
-
-        @as_preconditioner
-        def precondition(r: np.ndarray) -> np.ndarray:
-            return np.concatenate([inverse(p) for inverse, p in zip(inverses, np.split(r, cuts))])
+            self._krylov[len(z)] = Krylov(comm, len(z), _NAME, self._options, _KRYLOV)
+        krylov, patience = self._krylov[len(z)], self._patience(len(z))
 
         def jacobian(v: np.ndarray) -> np.ndarray:
             size = norm(comm, v)
             h = 1e-7 * scale / size if size else 1.0
-            return linear(v) + (nonlinear(z + h * v) - base) / h
-
-        accuracies = [equation.relaxed(gamma) for equation in equations]
-        accuracy = min(accuracies, key=lambda a: a.tolerance if a else 0)
-        if all(equation.factorised for equation in equations):
-            accuracy = None
+            return system.linear(v) + (system.nonlinear(z + h * v) - base) / h
 
         def forcing(first: float) -> float:
             """A linear solve gains nothing beyond the goal, or beyond the nonlinearity."""
             return max(goal / 2, first * min(first / scale, 0.05))
 
-        sizes, iterations = [], 0
-        for _ in range(_MAX_ITERATIONS):
-            base = nonlinear(z)
-            residual = b - linear(z) - base
+        accuracies = [equation.relaxed(gamma) for equation in equations]
+        sizes: list[float] = []
+        iterations = 0
+        while len(sizes) < _MAX_ITERATIONS:
+            base = system.nonlinear(z)
+            precondition, fresh = self._preconditioner(system, z)
+            accuracy = min(accuracies, key=lambda a: a.tolerance if a else 0)
+            if self._joined or all(equation.factorised for equation in equations):
+                accuracy = None
+            residual = b - system.linear(z) - base
             sizes.append(norm(comm, precondition(residual)))
             scale = max(norm(comm, z), sizes[0])
             goal = accuracy.goal(sizes[0]) if accuracy else 0.0
@@ -83,26 +112,26 @@ class Newton:
             if stalled or sizes[-1] <= max(tolerance, 3e-12 * scale, goal):
                 for equation in equations:
                     equation.record(iterations // len(equations))
-                parts = zip(equations, np.split(z, cuts), np.split(residual, cuts))
+                parts = zip(equations, system.split(z), system.split(residual))
                 return [e.conserving(x, r.copy) if accuracy else x for e, x, r in parts]
             if not sizes[-1] < 100 * sizes[0]:
                 break
-            limits = [limit for e in equations if (limit := e.patience(gamma))]
-            try:
-                z = z + krylov.solve(
-                    jacobian,
-                    precondition,
-                    residual,
-                    tolerance / 3,
-                    2 * min(limits, default=0),
-                    _ENOUGH,
-                    forcing if accuracy else None,
+            if self._joined:
+                limit = None if fresh else policy.STALE_JACOBIAN[equations[0].space.geometry.dim]
+            else:
+                limit = patience or 2 * min(
+                    filter(None, (e.patience(gamma) for e in equations)), default=0
                 )
+            arguments = residual, tolerance / 3, limit, _ENOUGH, forcing if accuracy else None
+            try:
+                z = z + krylov.solve(jacobian, precondition, *arguments)
+                iterations += krylov.iterations
             except StallError as error:
-                if not sum(equation.strengthen(gamma) for equation in equations):
+                if not self._joined:
+                    sizes = []  # The new preconditioner measures them differently.
+                if not self._remedy(system, patience, fresh):
                     raise ConvergenceError(f"{error} {equations[0].advice()}") from None
-                return self.solve(transport, np.split(z, cuts), loads, gamma)
-            iterations += krylov.iterations
+        self._whole = None
         loose = krylov.ksp.rtol > _ENOUGH and sizes[-1] < sizes[0]
         raise ConvergenceError(
             f"Newton's method did not converge: the residual went from {sizes[0]:.1e} to "

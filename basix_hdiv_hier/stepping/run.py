@@ -44,7 +44,7 @@ class Runnable(abc.ABC):
     def _comm(self) -> MPI.Comm: ...
 
     @abc.abstractmethod
-    def _advance(self, until: float) -> None:
+    def _advance(self, until: float, tolerance: float | None = None) -> None:
         """Take one step, but not past a time."""
 
     @abc.abstractmethod
@@ -54,12 +54,20 @@ class Runnable(abc.ABC):
     @abc.abstractmethod
     def save_checkpoint(self, path: str | os.PathLike) -> None: ...
 
+    @abc.abstractmethod
+    def _check_tolerance(self, tolerance: float | None) -> None:
+        """Refuse one that the steps cannot have."""
+
+    def _quantities(self) -> list[Quantity]:
+        """What the ParaView files hold."""
+        return list(map(Quantity.of, self._fields))
+
     def _recorder(self, target: pathlib.Path) -> Recorder:
         """For the folder of a checkpoint, after finding whatever would stop either."""
         files.writable_folder(self._comm, target.parent)
         columns = list(self.diagnostics())
         checkpoint.check(target, self._fields)
-        geometry, quantities = self._fields[0].given.geometry, list(map(Quantity.of, self._fields))
+        geometry, quantities = self._fields[0].given.geometry, self._quantities()
         return Recorder(target.parent, geometry, quantities, columns, self.step)
 
     def run(
@@ -71,6 +79,7 @@ class Runnable(abc.ABC):
         checkpoint_every: int | None = None,
         callback: Callable[[Any], Any] | None = None,
         progress: bool | str = False,
+        tolerance: float | None = None,
     ) -> None:
         """Advance to a time, shortening the last step if need be.
 
@@ -85,6 +94,8 @@ class Runnable(abc.ABC):
             checkpoint_every: The steps between checkpoints. The last state always gets one.
             callback: Called with the solver, on every rank.
             progress: True shows a progress bar, and a string labels it.
+            tolerance: Choose each implicit step for about this relative error, starting with `dt`,
+                and try a step that fails again with a shorter one.
         """
         until, comm = finite("until", until), self._comm
         if until < self._t - 1e-12 * abs(self._t):
@@ -96,6 +107,8 @@ class Runnable(abc.ABC):
                 raise ValueError(f"{name} must be a positive number of steps, not {count!r}.")
         if checkpoint_every and output is None:
             raise ValueError("checkpoint_every needs an output folder.")
+        if until - self._t > 1e-13 * abs(until) or tolerance is not None:
+            self._check_tolerance(tolerance)
         self._fields[0].check_mesh()
         target = None if output is None else pathlib.Path(output, "checkpoint.hdiv")
         with contextlib.ExitStack() as stack:
@@ -122,7 +135,7 @@ class Runnable(abc.ABC):
                     self.save_checkpoint(target)
                 if done or stopped:
                     break
-                self._advance(until)
+                self._advance(until, tolerance)
                 show(self._t)
         if termination and termination.requested():  # Also during the last checkpoint.
             if comm.rank == 0:

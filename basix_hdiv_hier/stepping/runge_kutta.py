@@ -1,16 +1,33 @@
 """One Runge-Kutta step of several solenoidal fields."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation import Equation, Vectors
+from .equation import Equation, Vectors, norms
 from .schemes import Scheme
 
 
 def _combine(scale: float, weights: Iterable[float], vectors: Iterable[np.ndarray | None]) -> Any:
     return sum(scale * w * v for w, v in zip(weights, vectors) if v is not None and w != 0)
+
+
+class Step(NamedTuple):
+    """The fields after a step; those at its start and in its stages; and the last stage's loads."""
+
+    fields: Vectors
+    stages: list[Vectors]
+    loads: Vectors
+
+    def errors(self, scheme: Scheme, equations: Sequence[Equation]) -> np.ndarray:
+        """An estimate for each field, in L2. What rounding can explain counts as none."""
+        errors = [scheme.error @ (np.array(states[1:]) - states[0]) for states in zip(*self.stages)]
+        noise = [
+            100 * e.noise(x, b) * e.space.mass_scale**0.5
+            for e, x, b in zip(equations, self.fields, self.loads)
+        ]
+        return np.maximum(norms(equations, errors) - noise, 0)
 
 
 def step(
@@ -21,8 +38,8 @@ def step(
     update: Callable[[float], None],
     transport: Callable[[Vectors], Vectors],
     solve: Callable[[Vectors, Vectors, float], Vectors],
-) -> tuple[Vectors, list[Vectors]]:
-    """The fields after one step, and at its start and in its stages.
+) -> Step:
+    """Take one step.
 
     Rates are kept as functionals, so they need no mass solve.
 
@@ -69,4 +86,4 @@ def step(
     increments = [
         _combine(1.0, weights, (s[k] - x for s in stages[1:])) for k, x in enumerate(start)
     ]
-    return [x + dx for x, dx in zip(start, increments)], stages
+    return Step([x + dx for x, dx in zip(start, increments)], stages, loads)

@@ -45,6 +45,29 @@ class Scheme:
             terms.append(_square(self.explicit) @ np.append(0, times[:-1]))
         return np.linalg.lstsq(np.array(terms), [0, 1, 1][: len(terms)])[0]
 
+    @property
+    def error(self) -> np.ndarray:
+        """The same for three times the error constant, times dt^p times the p-th derivative."""
+        A = _square(self.implicit)
+        c = A.sum(axis=1)
+        lower = [c, A @ c, A @ c**2, A @ A @ c][: len(c) - 1]
+        leading = np.linalg.matrix_power(A, self.order - 1) @ c
+        return np.linalg.solve([*lower, leading], 3 * self.error_constant * np.eye(len(c))[-1])
+
+    @property
+    def stage_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times within the step, and the weights `[stage, time]` of a known function's values there.
+
+        They give the stages of y' = the derivative of the polynomial through those values.
+        """
+        A, nodes, powers = (
+            _square(self.implicit),
+            np.linspace(0, 1, self.order + 1),
+            np.arange(self.order + 1),
+        )
+        stages = (powers == 0) + A @ (powers * A.sum(axis=1)[:, None] ** (powers - 1))
+        return nodes, stages @ np.linalg.inv(nodes[:, None] ** powers)
+
 
 _G2 = 1 - 0.5**0.5
 _G3 = 0.43586652150845899942  # The middle root of 6 g^3 - 18 g^2 + 9 g - 1.

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from ..fields.solenoidal import SolenoidalMass
 from ..operators.hdiv_space import HdivSpace
+from . import system
 from .equation import Equation, Vectors
 from .schemes import Scheme
 
@@ -35,12 +36,13 @@ def projection(equations: Sequence[Equation], jacobian: Callable[[Vectors], Vect
     """
     comm, spaces = equations[0].comm, [equation.space for equation in equations]
     inverses = [
-        SolenoidalMass(e.space, e.closed, 0.05, e.constraint is not None) for e in equations
+        SolenoidalMass(e.space, e.closed, 0.05, e.constraint is not None, e.absent)
+        for e in equations
     ]
     cuts = np.cumsum([space.dofs.size for space in spaces])[:-1]
 
     def each(functions: Sequence[Callable], x: np.ndarray) -> np.ndarray:
-        return np.concatenate([f(part) for f, part in zip(functions, np.split(x, cuts))])
+        return system.each(functions, np.split(x, cuts))
 
     masses = [space.mass for space in spaces]
     load = each(masses, np.concatenate([_noise(space, i) for i, space in enumerate(spaces)]))

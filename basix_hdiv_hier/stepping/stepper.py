@@ -3,7 +3,9 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import math
+import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -20,10 +22,15 @@ from ..linalg import log
 from ..parallel import anywhere
 from . import runge_kutta
 from .accuracy import Accuracy, theta_of
-from .equation import Equation, Vectors
+from .control import Attempt, Control
+from .equation import Equation, Vectors, norms
+from .newton import Newton
 from .run import Runnable, finite
 from .schemes import SCHEMES
 from .spectrum import Calibration, projection
+from .staged import Span
+from .steady import Steady, SteadyReport
+from .system import Couplings
 
 _SET_ONCE = {
     "velocity",
@@ -34,6 +41,7 @@ _SET_ONCE = {
     "mean_field",
     "boundaries",
     "walls",
+    "solid",
     "scheme",
     "cfl",
 }
@@ -65,6 +73,9 @@ class Stepper(Runnable):
         self._calibration: Calibration | None = None
         #: For each field, theta over dt in the last step; see `accuracy`.
         self._paces: list[float] | None = None
+        self._control, self._settling = Control(), False
+        #: The gamma of `steady`, if that has made the fields.
+        self._settled = 0.0
         self._reports: dict[str, CleaningReport] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -80,6 +91,7 @@ class Stepper(Runnable):
             raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}, not {scheme!r}.")
         if dt is None and scheme != "explicit":
             raise ValueError("dt=None, a step from the CFL condition, needs scheme='explicit'.")
+        dt = None if dt is ... else dt
         if dt is not None:
             finite("dt", dt, positive=True)
         self._dt, self._scheme, self._cfl = dt, scheme, finite("cfl", cfl, positive=True)
@@ -87,8 +99,7 @@ class Stepper(Runnable):
     def _start(self) -> None:
         """Check the coefficients and clean the fields; a subclass's last step of set-up."""
         with self._clock():
-            self._update(self._t)
-            self._adopt_edits()
+            self._refresh()
 
     @property
     def _comm(self) -> MPI.Comm:
@@ -97,7 +108,7 @@ class Stepper(Runnable):
     @property
     def _implicit(self) -> bool:
         """Whether the stages hold the transport terms."""
-        return SCHEMES[self._scheme].explicit is None
+        return self._settling or SCHEMES[self._scheme].explicit is None
 
     @property
     def t(self) -> float:
@@ -114,12 +125,29 @@ class Stepper(Runnable):
         """The size of the next step. Set it to a number, or to None for the CFL condition's."""
         if self._dt is not None:
             return finite("dt", self._dt, positive=True)
+        self._check_tolerance(None)
         self._fields[0].check_mesh()
         return self._from_cfl(self._bound())
 
     @dt.setter
     def dt(self, value: Any) -> None:
         self._configure(value, self._scheme, self._cfl)
+
+    @property
+    def _last_dt(self) -> float:
+        """About the step that led to the fields, or zero."""
+        if self._settled or self.step == 0:
+            return self._settled
+        return self._automatic_dt if self._dt is None else self.dt
+
+    def _check_tolerance(self, tolerance: float | None) -> None:
+        if tolerance is None:
+            if self._dt is None and self._implicit:
+                raise ValueError("The solver has no dt. Set one, or give run a tolerance.")
+        elif not 1e-12 <= finite("tolerance", tolerance, positive=True) < 1:
+            raise ValueError(f"tolerance must be from 1e-12 to below 1, not {tolerance}.")
+        elif not self._implicit:
+            raise ValueError("A tolerance needs an implicit scheme. With 'explicit', use dt=None.")
 
     def _bound(self) -> float:
         self._update(self._t)
@@ -163,12 +191,36 @@ class Stepper(Runnable):
             self._calibration = Calibration.of(SCHEMES["explicit"], matrix, bound, self.step)
         return max(self._calibration.gain, self._cfl) if self._cfl > 1 else self._calibration.gain
 
+    def _couplings(self, zs: Vectors) -> Couplings | None:
+        """What joins the equations of a stage that starts from zs."""
+        return None
+
+    @abc.abstractmethod
+    def _accept(self, zs: Vectors, gamma: float) -> None:
+        """See the solution of a stage, and perhaps refuse it."""
+
+    @abc.abstractmethod
+    def _steady_gamma(self) -> float:
+        """The gamma in whose scale the steady equations are taken."""
+
+    def _error_scales(self, sizes: np.ndarray) -> np.ndarray:
+        """What each field's error is measured against, given their norms."""
+        return sizes
+
+    @functools.cached_property
+    def _newton(self) -> Newton:
+        return Newton(self._equations)
+
     def _solve_stage(self, guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
-        """Solve each equation by itself; that is the whole stage unless they are coupled."""
-        solutions = []
-        for equation, z, b in zip(self._equations, guesses, loads):
-            with log.stage(equation.name.removeprefix("The ")):
-                solutions.append(equation.solve(z, b, gamma))
+        self._check_bounded(loads)
+        if couplings := self._couplings(guesses):
+            solutions = self._newton.solve(couplings, guesses, loads, gamma)
+        else:
+            solutions = []
+            for equation, z, b in zip(self._equations, guesses, loads):
+                with log.stage(equation.name.removeprefix("The ")):
+                    solutions.append(equation.solve(z, b, gamma))
+        self._accept(solutions, gamma)
         return solutions
 
     def _set_time(self, t: float) -> None:
@@ -190,12 +242,20 @@ class Stepper(Runnable):
             self._set_time(self._t)
 
     def _adopt_edits(self) -> None:
-        cleaned = [
-            (f, *f.cleaned(sealed=f is not self._fields[-1])) for f in self._fields if f.edited()
-        ]
+        cleaned = [(field, *field.cleaned()) for field in self._fields if field.edited()]
         for field, x, report in cleaned:
             field.publish(x)
-            self._reports[field.name] = report
+            self._reports[field.name], self._settled = report, 0.0
+
+    def _refresh(self) -> None:
+        """Take up the user's changes to the coefficients and the fields."""
+        self._fields[0].check_mesh()
+        self._update(self._t)
+        self._adopt_edits()
+
+    def _publish(self, xs: Vectors) -> None:
+        for field, equation, x in zip(self._fields, self._equations, xs):
+            field.publish(field.balanced(x, equation.closed) if field.constrained else x)
 
     def _check_bounded(self, vectors: Iterable[np.ndarray]) -> None:
         if anywhere(self._comm, not all(np.abs(v).max(initial=0) < 1e100 for v in vectors)):
@@ -209,46 +269,68 @@ class Stepper(Runnable):
         self._advance(math.inf)
 
     @log.stage("step")
-    def _advance(self, until: float) -> None:
+    def _advance(self, until: float, tolerance: float | None = None) -> None:
+        self._check_tolerance(tolerance)
         with self._clock():
-            self._adopt_edits()
-            bound = math.inf if self._implicit else self._bound()
-            dt = self._from_cfl(bound) if self._dt is None else self.dt
-            if until - self._t < dt * (1 - 1e-8):
-                dt = until - self._t
-            if SCHEMES[self._scheme].explicit:
-                dt, (result, self._paces) = self._explicit_step(dt, bound)
+            self._refresh()
+            if tolerance is not None:
+                dt, step = self._controlled_step(until, tolerance)
             else:
-                result, self._paces = self._try_step(dt)
-            for field, equation, x in zip(self._fields, self._equations, result):
-                field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+                bound = math.inf if self._implicit else self._bound()
+                dt = self._from_cfl(bound) if self._dt is None else self.dt
+                if until - self._t < dt * (1 - 1e-8):
+                    dt = until - self._t
+                dt, step = (
+                    (dt, self._try_step(dt)) if self._implicit else self._explicit_step(dt, bound)
+                )
+            self._publish(step.fields)
+            stages = zip(*step.stages)
+            self._paces = [theta_of(self._comm, SCHEMES[self._scheme], s) / dt for s in stages]
             lands = until - self._t < dt * (1 + 1e-8)
             self._t, self.step = until if lands else self._t + dt, self.step + 1
+            self._settled = 0.0
 
-    def _try_step(self, dt: float) -> tuple[Vectors, list[float]]:
-        def solve(guesses: Vectors, loads: Vectors, gamma: float) -> Vectors:
-            self._check_bounded(loads)
-            return self._solve_stage(guesses, loads, gamma)
-
+    def _try_step(self, dt: float) -> runge_kutta.Step:
         def update(elapsed: float) -> None:
             self._update(self._t + elapsed)
 
         transport = log.stage("transport")(self._transport)
         scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
-        for k, equation in enumerate(self._equations):
-            equation.accuracy = Accuracy(scheme, self._paces[k] * dt if self._paces else None)
-        try:
-            result, stages = runge_kutta.step(
-                scheme, self._equations, start, dt, update, transport, solve
-            )
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
-            ) from error
-        self._check_bounded(result)
-        return result, [theta_of(self._comm, scheme, states) / dt for states in zip(*stages)]
+        with contextlib.ExitStack() as stack:
+            for k, equation in enumerate(self._equations):
+                equation.accuracy = Accuracy(scheme, self._paces[k] * dt if self._paces else None)
+                for data in equation.staged():
+                    stack.enter_context(data.within(Span(scheme, self._t, dt, self._set_time)))
+            try:
+                step = runge_kutta.step(
+                    scheme, self._equations, start, dt, update, transport, self._solve_stage
+                )
+            except ConvergenceError as error:
+                raise ConvergenceError(
+                    f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
+                ) from error
+        self._check_bounded(step.fields)
+        return step
 
-    def _explicit_step(self, dt: float, bound: float) -> tuple[float, tuple[Vectors, list[float]]]:
+    def _controlled_step(self, until: float, tolerance: float) -> tuple[float, runge_kutta.Step]:
+        scheme, equations = SCHEMES[self._scheme], self._equations
+
+        def attempt(dt: float) -> Attempt[runge_kutta.Step]:
+            step = self._try_step(dt)
+            before, after = (
+                self._error_scales(norms(equations, xs)) for xs in (step.stages[0], step.fields)
+            )
+            return Attempt(step, step.errors(scheme, equations), before, after)
+
+        times = self._t, (until - self._t) / 100 if self._dt is None else self.dt, until
+        step, dt, following = self._control.step(attempt, scheme.order, tolerance, times)
+        if isinstance(self._dt, fem.Constant):
+            self._dt.value = following
+        else:
+            self._dt = following
+        return dt, step
+
+    def _explicit_step(self, dt: float, bound: float) -> tuple[float, runge_kutta.Step]:
         """The step taken and its result. The limit holds at its start, and roughly at its end."""
         gain = max(self._cfl, 1.0)
         # A given step within the bound needs no spectrum.
@@ -257,7 +339,7 @@ class Stepper(Runnable):
         if dt <= (limit := gain * bound):
             for _ in range(30):
                 result = self._try_step(dt)
-                limit = gain * self._max_step(result[0])
+                limit = gain * self._max_step(result.fields)
                 if dt <= 1.25 * limit:
                     return dt, result
                 if self._dt is not None:
@@ -268,10 +350,37 @@ class Stepper(Runnable):
             f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
         )
 
+    @log.stage("steady state")
+    def steady(self, *, tolerance: float = 1e-9, max_iterations: int = 60) -> SteadyReport:
+        """Replace the fields by a steady state of the equations with their present coefficients.
+
+        Newton's method starts from the present fields, and keeps their trapped fluxes. The time
+        stays. If it fails, it raises `ConvergenceError` and leaves the fields as they were.
+
+        Args:
+            tolerance: The size of the last correction, as a part of each field.
+            max_iterations: The most corrections.
+        """
+        tolerance = finite("tolerance", tolerance, positive=True)
+        if not (isinstance(max_iterations, numbers.Integral) and max_iterations > 0):
+            raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+        self._settling = True
+        try:
+            self._refresh()
+            gamma, xs = self._steady_gamma(), [field.x for field in self._fields]
+            steady = Steady(self._equations, self._couplings, xs, gamma, 1 / self._max_step(xs))
+            zs, report = steady.solve(tolerance, max_iterations)
+            self._accept(zs, gamma)
+        finally:
+            self._settling = False
+        self._publish([z[: len(x)] for z, x in zip(zs, xs)])
+        self._settled, self._paces = gamma, None
+        return report
+
     @log.stage("output")
     def save_checkpoint(self, path: str | os.PathLike) -> None:
         """Write the fields and the stepper's state, replacing the file only once all is written."""
-        self._adopt_edits()
+        self._refresh()
         state = {
             "t": self._t,
             "step": self.step,
@@ -281,6 +390,8 @@ class Stepper(Runnable):
             "cfl": self._cfl,
             "paces": self._paces,
             "calibration": self._calibration and dataclasses.astuple(self._calibration),
+            "control": dataclasses.astuple(self._control),
+            "settled": self._settled,
             "constrained": self._fields[-1].constrained,
         }
         checkpoint.write(path, self._fields, state)
@@ -292,11 +403,12 @@ class Stepper(Runnable):
         if state["constrained"] != self._fields[-1].constrained:
             raise CheckpointError(f"{path} is of a run with constrained={state['constrained']}.")
         dt = self._dt if isinstance(self._dt, fem.Constant) and state["dt"] else state["dt"]
-        self._configure(dt, state["scheme"], state["cfl"])
+        self._configure(... if dt is None else dt, state["scheme"], state["cfl"])
         if isinstance(dt, fem.Constant):
             dt.value = state["dt"]
         self.t, self.step, self._automatic_dt = state["t"], state["step"], state["automatic_dt"]
         self._paces, calibration = state.get("paces"), state.get("calibration")
         self._calibration = calibration and Calibration(*calibration)
+        self._control, self._settled = Control(*state.get("control", ())), state.get("settled", 0.0)
         for field, values in zip(self._fields, coefficients):
             field.publish(field.adopt(values))

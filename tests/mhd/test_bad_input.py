@@ -76,7 +76,7 @@ def test_arguments(kind, B):
             ({"viscosity": -1}, "viscosity must not be negative"),
             ({"force": 1.0}, "force must be a vector"),
             ({"walls": "sticky"}, "no-slip"),
-            ({"mean_field": lambda x: x[:2]}, "uniform"),
+            ({"mean_field": lambda x: x[:2]}, "it has a divergence"),
             ({"mean_field": (1, 0, 0)}, "mean_field must be a vector"),
         ]
     for options, message in cases:

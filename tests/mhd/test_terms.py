@@ -25,8 +25,9 @@ from basix_hdiv_hier.meshes.facet_rule import SkeletonRule
 from basix_hdiv_hier.meshes.geometry import MAX_QUADRATURE_DEGREE, Geometry
 from basix_hdiv_hier.mhd.advection import Advection
 from basix_hdiv_hier.mhd.boundaries import Walls
+from basix_hdiv_hier.mhd.flow_walls import FlowWalls
 from basix_hdiv_hier.mhd.resistivity import Resistivity
-from basix_hdiv_hier.mhd.velocity import Velocity
+from basix_hdiv_hier.mhd.velocity import GivenFlow
 from basix_hdiv_hier.mhd.viscosity import Viscosity
 from basix_hdiv_hier.operators.assembly import local_matrix
 from basix_hdiv_hier.operators.hdiv_space import HdivSpace
@@ -89,7 +90,7 @@ def test_transport(cell):
     )
     work = HdivSpace(B.function_space)
     walls = Walls(work, hh.Inflow(), None, 5)
-    advection = Advection(work, Velocity(work.geometry, u, None, 5, walls.degree), walls, True)
+    advection = Advection(work, GivenFlow(work.geometry, u, None, 5, walls.degree), walls, True)
     resistivity = Resistivity(work, 1.0, walls, None)
     resistivity.update(0.0)
     advection.update(0.0, resistivity)
@@ -119,7 +120,7 @@ def test_viscosity_is_symmetric_positive_and_consistent(cell):
         work = HdivSpace(
             space(shuffled_mesh(cell, 2, curved=curved, distort=0.25, comm=MPI.COMM_SELF), degree)
         )
-        viscosity = Viscosity(work, lambda x: 1 + x[0], work.geometry.facets.exterior, None)
+        viscosity = Viscosity(work, lambda x: 1 + x[0], FlowWalls(work.geometry), None)
         viscosity.update(0.0)
         free = ~work.on_facets(work.geometry.facets.exterior)
         matrix = local_matrix(viscosity.form(0.0, 1.0)).toarray()[np.ix_(free, free)]
@@ -131,7 +132,7 @@ def test_viscosity_is_symmetric_positive_and_consistent(cell):
     mesh = shuffled_mesh(cell, 2, distort=0)
     V, x = space(mesh, 3), ufl.SpatialCoordinate(mesh)
     work, exact = HdivSpace(V), ufl.as_vector([x[1] ** 2, x[0] * x[1], x[0]][:d])
-    viscosity = Viscosity(work, 1 + x[0], work.geometry.facets.exterior & False, None)
+    viscosity = Viscosity(work, 1 + x[0], FlowWalls(work.geometry, "free-slip"), None)
     viscosity.update(0.0)
     stress, v = 2 * (1 + x[0]) * ufl.sym(ufl.grad(exact)), ufl.TestFunction(V)
     expected = assembled(

@@ -1,0 +1,134 @@
+"""The current e / eta and the loss e^2 / eta, where (e / eta, F) = (B, curl F) + <n x B_given, F>.
+
+A large eta would magnify the errors in the current. So currents at the level of those errors count
+as none, and eta is measured against that of the poorest conductor that carries one.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..elements import reference
+from ..fields.broken import broken_function
+from ..linalg.krylov import Krylov
+from ..operators.operator import Operator
+from ..operators.terms import cell_test
+from ..parallel import largest, total
+from .conductivity import Conductivity
+from .resistivity import CAP, RANGE, Resistivity
+
+_OPTIONS = {"ksp_norm_type": "natural", "ksp_rtol": 1e-12}
+
+
+class Drive(NamedTuple):
+    """What a current has besides the curl of B.
+
+    Attributes:
+        known: The reference coefficients of e's values on walls and of its jumps.
+        emf: In UFL, u x B for the motion along thin walls; None if there is none.
+    """
+
+    known: np.ndarray
+    emf: Any
+
+
+class Current:
+    """Computes them, and keeps its solver while eta stays."""
+
+    def __init__(self, resistivity: Resistivity):
+        self._resistivity, self._comm = resistivity, resistivity.hdiv.comm
+        self._weight = Conductivity(resistivity)
+        self._sliding: tuple[Any, Operator, Operator] | None = None
+        self._built: tuple[int, float] | None = None
+
+    @functools.cached_property
+    def _mass(self) -> Operator:
+        return self._resistivity.space.operator(self._weight.form())
+
+    @functools.cached_property
+    def _broken_mass(self) -> Operator:
+        resistivity = self._resistivity
+        dofs = [resistivity.space.dofs.broken()] * 2
+        return Operator(self._weight.form(), resistivity.hdiv.geometry, dofs)
+
+    def _current(self, x: np.ndarray, dt: float) -> np.ndarray:
+        """The right-hand side, without what is only error."""
+        resistivity = self._resistivity
+        hdiv, space, eta = resistivity.hdiv, resistivity.space, resistivity.least
+        b = resistivity.current(x) + resistivity.traces.load()
+        geometry, dofs = hdiv.geometry, space.dofs
+        rms = hdiv.norm(hdiv.dofs.owned.gather(x)) / geometry.volume**0.5
+        widths = geometry.volumes[:, None] ** (1 / geometry.dim)
+        noise = 1e-12 * rms * dofs.halo.sum_at(dofs.dofmap, widths)[: dofs.size]
+        if dt > 0:
+            # No current outlasts a step in these cells, unless nothing else can carry it.
+            insulating = eta > CAP * resistivity.squared_widths / dt
+            poor = eta / 1e6 > np.maximum(resistivity.best, resistivity.squared_widths / dt)
+            noise[~space.in_cells(~(insulating | poor))] *= 1e4
+            noise[~space.in_cells(~(insulating & poor))] = np.inf
+        return b * (resistivity.free & (np.abs(b) > noise))
+
+    def _unit(self, b: np.ndarray) -> float:
+        """A round number near the largest eta that this current meets."""
+        dofs, eta = self._resistivity.space.dofs, self._resistivity.least
+        conductivity = dofs.halo.sum_at(dofs.dofmap, 1 / np.maximum(eta, 1e-300)[:, None])
+        met = largest(self._comm, 1 / conductivity[: dofs.size][b != 0]) or largest(self._comm, eta)
+        return 10.0 ** (20 * round(np.log10(max(met, 1e-300)) / 20))
+
+    def _in_walls(self, emf: Any) -> tuple[np.ndarray, float]:
+        """The current that an emf drives in thin walls, and its product with that emf."""
+        space, weight = self._resistivity.space, self._weight
+        if self._sliding is None or self._sliding[0] is not emf:
+            square = weight.in_wall(emf, emf * cell_test(space.V.mesh))
+            operators = space.operator(weight.in_wall(emf)), Operator(square, space.hdiv.geometry)
+            self._sliding = emf, *operators
+        return self._sliding[1](), total(self._comm, self._sliding[2]())
+
+    def density(self, x: np.ndarray, e: np.ndarray | None) -> fem.Function:
+        """e / eta, or the curl of the field x in ideal cells."""
+        resistivity, hdiv, rule = self._resistivity, self._resistivity.hdiv, self._resistivity.rule
+        values = hdiv.curls(rule).everywhere(hdiv.dofs.owned.gather(x))
+        if e is not None:
+            cells = resistivity.least > 0
+            values[cells] = (
+                resistivity.space.values(rule).everywhere(e)[cells] / resistivity.values[cells]
+            )
+        polynomials = reference.orthonormal(hdiv.spec.cell, hdiv.degree, rule.points)[0]
+        coefficients = (values * rule.weights) @ polynomials.T
+        return broken_function(hdiv.geometry, hdiv.degree, coefficients, "current_density")
+
+    def solve(self, x: np.ndarray, drive: Drive, dt: float) -> tuple[np.ndarray, float]:
+        """The reference coefficients of e, and the loss.
+
+        Args:
+            x: The field.
+            drive: What goes with it.
+            dt: The step that led to x, or zero.
+        """
+        resistivity, space = self._resistivity, self._resistivity.space
+        b = self._current(x, dt)
+        unit = self._unit(b)
+        if self._built != (resistivity.revision, unit):
+            with np.errstate(over="ignore"):
+                self._weight.set(1 / np.clip(resistivity.values / unit, 1 / RANGE, RANGE))
+            self._inverse = self._weight.inverse(self._mass, False, {})
+            self._krylov = Krylov(
+                self._comm, len(b), "The solve for the current", _OPTIONS, definite=True
+            )
+            self._built = resistivity.revision, unit
+        driven, square = (0 * b, 0.0) if drive.emf is None else self._in_walls(drive.emf)
+        # The solve is for e over its own size, which squares without overflow.
+        size = max(
+            unit * largest(self._comm, b), *(largest(self._comm, a) for a in (drive.known, driven))
+        )
+        if size == 0:
+            return drive.known, 0.0
+        known, driven = drive.known / size, driven / size
+        b = b * (unit / size) + driven - space.dofs.owned.scatter(self._broken_mass(known.ravel()))
+        e = self._krylov.solve(self._mass, self._inverse, b * resistivity.free)
+        whole = known + space.dofs.owned.gather(e)
+        loss = total(self._comm, whole.ravel() * self._broken_mass(whole.ravel()))
+        loss += square / size / size - 2 * total(self._comm, driven @ space.dofs.join(whole))
+        return whole * size, loss * (size / unit) * size

@@ -1,0 +1,191 @@
+"""Steady states, by Newton's method with two kinds of continuation.
+
+A damped correction solves the problem whose residual is a part of the present one; from rest, that
+is the problem with a part of the forcing. Where only a small part will do, a mass term makes the
+correction an implicit step in a pseudo-time, whose length grows again as the state settles.
+
+A trace of that mass always stays. It leaves neutral modes, such as a periodic box's mean flow, as
+they are, and changes the rate of convergence alone.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..linalg import log, policy
+from ..linalg.failures import StallError
+from ..linalg.krylov import Krylov, Operator
+from ..linalg.residual import as_preconditioner
+from ..parallel import norm
+from .equation import Equation, Vectors, norms
+from .system import Couplings, System
+
+_NAME = "The steady solve"
+_KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-4, "ksp_max_it": 200}
+#: That trace, as a part of each equation's slowest rate.
+_TRACE = 1e-6
+#: The least part of a correction that is taken.
+_DAMPING = 0.04
+#: A change that no longer falls counts as rounding below this.
+_STAGNANT = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class SteadyReport:
+    """How a steady state was found.
+
+    Attributes:
+        iterations: Those of Newton's method.
+        factorisations: Those of its Jacobian.
+        change: The last correction in L2, as a part of the field that it changed most.
+    """
+
+    iterations: int
+    factorisations: int
+    change: float
+
+    def __str__(self) -> str:
+        return (
+            f"steady after {self.iterations} Newton iterations and {self.factorisations} "
+            f"factorisations; the last changed the fields by {self.change:.1e}"
+        )
+
+
+class Steady:
+    """Solves the stages' equations without their mass terms.
+
+    Args:
+        equations: The equations.
+        couplings: Gives what joins them at a state.
+        xs: The fields to start from.
+        gamma: The scale of the equations.
+        transport: A rate to go by in those that have no diffusion.
+    """
+
+    def __init__(
+        self,
+        equations: Sequence[Equation],
+        couplings: Callable[[Vectors], Couplings | None],
+        xs: Vectors,
+        gamma: float,
+        transport: float,
+    ):
+        zs, loads = zip(*(e.system(x, 0 * x, gamma) for e, x in zip(equations, xs)))
+        for equation, load in zip(equations, loads):
+            equation.check_steady(load / gamma)
+        self._system = system = System(equations, couplings(list(zs)), list(zs), gamma)
+        self._z, self._b, self._comm = np.concatenate(zs), np.concatenate(loads), system.comm
+        rates, b = [equation.slowest_rate() for equation in equations], self._b
+        self._rates = [rate or max(rates) or 1e-2 * transport or 1.0 for rate in rates]
+        options = system.equations[0].krylov_options
+        self._krylov = Krylov(self._comm, len(b), _NAME, options, _KRYLOV)
+        self._inverse: Operator | None = None
+        self._factorisations = 0
+        self._set_pace(0.0)
+
+    def _set_pace(self, pace: float) -> None:
+        """Set 1 over the step in pseudo-time."""
+        self._pace = pace
+        self._system.masses = [self._system.gamma * max(pace, _TRACE * r) for r in self._rates]
+
+    def _sizes(self, z: np.ndarray) -> np.ndarray:
+        """Each field's norm in L2."""
+        return norms(self._system.equations, self._system.split(z))
+
+    @log.stage("set-up")
+    def _factorise(self) -> Operator:
+        """The Jacobian's inverse, among the changes that keep what the equations do."""
+        system, comm, self._inverse = self._system, self._comm, None
+        inverse = as_preconditioner(system.factorised(_NAME))
+        self._factorisations += 1
+        measures = []
+        for k, equation in enumerate(system.equations):
+            for field in equation.kept_fields():
+                measures.append(np.zeros(len(self._b)))
+                system.fields(measures[-1])[k][:] = equation.space.mass(field)
+        if not measures:
+            return inverse
+        tests, responses = np.array(measures), np.array([inverse(m) for m in measures])
+        gram = comm.allreduce(tests @ responses.T)
+
+        def bordered(r: np.ndarray) -> np.ndarray:
+            x = inverse(r)
+            for _ in range(2):  # The first pass cancels a vast response.
+                x -= np.linalg.solve(gram, comm.allreduce(tests @ x)) @ responses
+            return x
+
+        return bordered
+
+    def _solve(self, r: np.ndarray, floor: float) -> np.ndarray:
+        """With the system's Jacobian. Its last factorisation serves while that is the quicker."""
+        first, fresh = self._system.equations[0], self._inverse is None
+        patience = None if fresh else policy.STALE_JACOBIAN[first.space.geometry.dim]
+        self._inverse = self._inverse or self._factorise()
+        try:
+            x = self._krylov.solve(self._system.jacobian, self._inverse, r, floor, patience, 1e-2)
+        except StallError:
+            self._inverse = None
+            if fresh:
+                raise
+            return self._solve(r, floor)
+        first.iterations += self._krylov.iterations
+        return x
+
+    def _floor(self, z: np.ndarray) -> float:
+        """The correction that rounding hides, in the state or under a force that is a gradient."""
+        system, floor = self._system, 1e-14 * norm(self._comm, z)
+        for e, load, rate in zip(system.equations, system.fields(self._b), self._rates):
+            response = norm(self._comm, load * e.free) / (e.space.mass_scale * system.gamma * rate)
+            floor += 1e-17 * response
+        return floor
+
+    def _correction(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's, and what the nonlinearity adds to it at second order."""
+        system, floor = self._system, self._floor(z)
+        base = system.nonlinear(z)
+        change = self._solve(self._b - system.linear(z, [0.0] * len(self._rates)) - base, floor)
+        rest = base + system.derivative(change) - system.nonlinear(z + change)
+        system.nonlinear(z)
+        return change, self._solve(rest, max(floor, 1e-5 * norm(self._comm, change)))
+
+    def solve(self, tolerance: float, limit: int) -> tuple[Vectors, SteadyReport]:
+        """Iterate until a correction is within a relative tolerance."""
+        z = self._z
+        start, last, tiny = self._sizes(z), math.inf, np.finfo(float).tiny
+        remaining, time, cause = 1.0, 0.0, ""
+        for iteration in range(1, limit + 1):
+            try:
+                change, bend = self._correction(z)
+            except StallError as error:
+                cause = f" {error}"
+                self._set_pace(max(4 * self._pace, 100 * min(self._rates)))
+                continue
+            sizes, scales = self._sizes(change), np.maximum(self._sizes(z + change), start)
+            previous, last = last, (sizes / np.maximum(scales, 1e-6 * scales.max() + tiny)).max()
+            done = last <= tolerance or previous / 2 < last < _STAGNANT
+            if self._pace == 0 and (done or norm(self._comm, change) <= 100 * self._floor(z)):
+                report = SteadyReport(iteration, self._factorisations, float(last))
+                return self._system.split(z + change), report
+            # The equations are nearly linear over the part for which the bend is a half of it.
+            ratio = math.hypot(*self._sizes(bend)) / (math.hypot(*sizes) + tiny)
+            part = min(1.0, 0.5 / (ratio + tiny))
+            if part < _DAMPING:
+                self._set_pace(max(4 * self._pace, 10 * ratio * min(self._rates)))
+                continue
+            z = z + part * change + part**2 * bend
+            if self._pace == 0:
+                remaining *= 1 - part
+                continue
+            time += part / self._pace
+            pace = self._pace * min(max(3 * ratio, 0.1), 1.0)
+            self._set_pace(0.0 if pace < min(self._rates) else pace)
+        raise ConvergenceError(
+            f"No steady state was found in {limit} iterations.{cause} Continuation had removed "
+            f"{100 * (1 - remaining):.3g} % of the first residual and gone {time:.3g} in "
+            f"pseudo-time, and the last correction was {last:.1e} of the fields. They are as they "
+            "were. There may be no steady state. If there is one, start nearer to it, from run() "
+            "or from the state for milder coefficients."
+        )

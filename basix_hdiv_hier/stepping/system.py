@@ -1,0 +1,93 @@
+"""The equations of a stage as one nonlinear system, whose vectors hold theirs one after another."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..linalg.blocks import BlockSystem
+from ..linalg.krylov import Operator
+from .equation import Equation, Vectors
+
+
+class Couplings(Protocol):
+    """Terms that join the equations. Each result has the scale and the length of their own."""
+
+    def __call__(self, zs: Vectors, gamma: float) -> Vectors:
+        """Their values, at a state that the other two methods then refer to."""
+
+    def derivative(self, changes: Vectors, gamma: float) -> Vectors: ...
+
+    def add_to(self, system: BlockSystem, gamma: float) -> None:
+        """Assemble that derivative."""
+
+
+def each(functions: Iterable[Callable], parts: Iterable[np.ndarray]) -> np.ndarray:
+    """One function of each part, joined."""
+    return np.concatenate([f(part) for f, part in zip(functions, parts)])
+
+
+class System:
+    """linear(z) + nonlinear(z).
+
+    Args:
+        equations: The equations.
+        couplings: Their other terms, if any.
+        like: A vector of each.
+        gamma: As for them.
+
+    Attributes:
+        masses: The factor of each one's mass matrix.
+    """
+
+    def __init__(
+        self,
+        equations: Sequence[Equation],
+        couplings: Couplings | None,
+        like: Vectors,
+        gamma: float,
+    ):
+        self.equations, self.comm, self.gamma = equations, equations[0].comm, gamma
+        self._couplings, self._cuts = couplings, np.cumsum([len(z) for z in like])[:-1]
+        self.masses = [1.0] * len(equations)
+
+    def split(self, z: np.ndarray) -> Vectors:
+        return np.split(z, self._cuts)
+
+    def fields(self, z: np.ndarray) -> Vectors:
+        """Views of the fields, without the auxiliary unknowns."""
+        return [part[: e.space.dofs.size] for e, part in zip(self.equations, self.split(z))]
+
+    def linear(self, z: np.ndarray, masses: Sequence[float] | None = None) -> np.ndarray:
+        parts = zip(self.equations, self.split(z), masses or self.masses)
+        return np.concatenate([e.apply(part, self.gamma, mass) for e, part, mass in parts])
+
+    def nonlinear(self, z: np.ndarray) -> np.ndarray:
+        """The couplings. The Jacobian is that at the z of the last call."""
+        if self._couplings is None:
+            return np.zeros(len(z))
+        return np.concatenate(self._couplings(self.split(z), self.gamma))
+
+    def derivative(self, change: np.ndarray) -> np.ndarray:
+        """That of the couplings."""
+        if self._couplings is None:
+            return np.zeros(len(change))
+        return np.concatenate(self._couplings.derivative(self.split(change), self.gamma))
+
+    def jacobian(self, change: np.ndarray) -> np.ndarray:
+        return self.linear(change) + self.derivative(change)
+
+    def factorised(self, name: str) -> Operator:
+        """The inverse of the assembled Jacobian, which may lack what the equations leave out."""
+        system, equations = BlockSystem(self.comm), self.equations
+        leading = [
+            unknown
+            for equation, mass in zip(equations, self.masses)
+            for unknown in equation.add_to(system, self.gamma, mass)
+        ]
+        if self._couplings is not None:
+            self._couplings.add_to(system, self.gamma)
+        solve = system.solver(leading, equations[0].direct_options, name)
+        equations[0].factorisations += 1
+        scalings = [lambda z, e=e: e.in_units(z, self.gamma) for e in equations]
+        return lambda r: each(scalings, self.split(solve(r)))
