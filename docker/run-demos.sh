@@ -6,6 +6,8 @@ set -euo pipefail
 cases=(
     "induction" "hump -n 16" "field-loop -n 8" "box-decay" "l-shape" "ball -n 3" "roberts -n 4"
     "manufactured -n 8" "alfven-wave" "hartmann -n 12" "orszag-tang -n 12"
+    "conditions -n 8" "cavity -n 12" "cylinder -n 4" shercliff hunt shercliff-5000 hunt-5000
+    thick-wall fringe
 )
 for launcher in "" "mpiexec -n 2"; do
     for script in "$(dirname "$0")"/demos/*.py; do

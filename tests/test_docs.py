@@ -33,6 +33,8 @@ def test_snippets(page, tmp_path):
 
 @pytest.mark.parametrize("script", sorted((ROOT / "demos").glob("*.py")), ids=name)
 def test_demo(script, tmp_path):
+    if "import gmsh" in script.read_text():
+        require_gmsh()
     assert run(script, cwd=tmp_path).stdout
 
 

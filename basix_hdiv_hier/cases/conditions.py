@@ -23,9 +23,21 @@ def _cross(a: Any, b: Any) -> Any:
     return ufl.cross(a, b) if a.ufl_shape == (3,) else a[0] * b[1] - a[1] * b[0]
 
 
-def _curl(psi: Any, chi: Any, dim: int) -> Any:
+def _curl(v: Any) -> Any:
+    """UFL's own fails on a vector with a component that is zero."""
+    if v.ufl_shape != (3,):
+        return ufl.curl(v)
+    return ufl.as_vector(
+        [ufl.grad(v)[a, b] - ufl.grad(v)[b, a] for a, b in ((2, 1), (0, 2), (1, 0))]
+    )
+
+
+def _field(psi: Any, chi: Any, dim: int) -> Any:
     """The field of a stream function in x and y, and in 3-D of another in y and z."""
-    return ufl.curl(psi if dim == 2 else ufl.as_vector([chi, 0, psi]))
+    plane = [psi.dx(1), -psi.dx(0)]
+    if dim == 3 and chi is not None:
+        return ufl.as_vector([plane[0], plane[1] + chi.dx(2), -chi.dx(1)])
+    return ufl.as_vector([*plane, 0][:dim])
 
 
 def manufactured(
@@ -40,13 +52,15 @@ def manufactured(
         a = np.pi * (y - 1)
         wave = 0.1 * ufl.sin(a) * ufl.cos(a) ** 2 * ufl.sin(2 * (x - 1))
         psi = ufl.conditional(y > 0.5, (2 * a + ufl.sin(2 * a)) / 12 + wave, 0)
-    u = _curl(psi, 0.3 * deep * ufl.sin(y - 1) * ufl.sin(z + 0.3), dim) * (
+    u = _field(psi, 0.3 * ufl.sin(y - 1) * ufl.sin(z + 0.3) if deep else None, dim) * (
         1 + ufl.sin(20 * pace * t) / 3
     )
-    B = _curl(ufl.sin(2 * y - 1) * (1 + 0.2 * ufl.sin(x)), 0.3 * deep * ufl.cos(y + z), dim)
+    B = _field(
+        ufl.sin(2 * y - 1) * (1 + 0.2 * ufl.sin(x)), 0.3 * ufl.cos(y + z) if deep else None, dim
+    )
     B *= 1 + ufl.sin(30 * pace * t) / 5
     mean = ufl.grad(0.2 * ufl.exp(x) * ufl.cos(y) + 0.8 * y + 0.1 * z)
-    p, H, J = _NU * u[0].dx(0) + (1 - x) * ufl.cos(y), B + mean, ufl.curl(B)
+    p, H, J = _NU * u[0].dx(0) + (1 - x) * ufl.cos(y), B + mean, _curl(B)
     E = _ETA * J - _cross(u, H)
     lorentz = (ufl.grad(B) - ufl.grad(B).T) * H
     force = ufl.diff(u, t) + ufl.grad(u) * u + ufl.grad(p) - lorentz - _NU * ufl.div(ufl.grad(u))
@@ -73,7 +87,7 @@ def manufactured(
         viscosity=_NU,
         resistivity=_ETA,
         force=force,
-        source=ufl.diff(B, t) + ufl.curl(E),
+        source=ufl.diff(B, t) + _curl(E),
         mean_field=mean,
         walls={moving: Velocity(u), "out": "outflow", "top": "free-slip"},
         boundaries=boundaries,

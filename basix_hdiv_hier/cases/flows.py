@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from .. import MHDSolver, TangentialB, interpolate, periodic_box
 from ..io.charts import Panel
-from ..io.pictures import sample_points
 from .case import Case, Figure, Settings, divergence_figures, relative_error
 
 
@@ -139,9 +138,7 @@ def hartmann(settings: Settings) -> list[Figure]:
             boundaries=TangentialB(),
         )
         histories.append(settings.run(solver, 25 * solver.dt, f"Ha = {Ha}"))
-        computed = sample_points(
-            list(fields), np.array([1.4 + 0 * y, y, 0 * y + 1.4 * (dim - 2)]).T
-        )
+        computed = list(solver.probe(np.array([1.4 + 0 * y, y, 1.4 + 0 * y][:dim]).T).values())
         for i, field in enumerate(fields):
             error = relative_error(
                 field, lambda x, i=i, Ha=Ha: np.outer(axes[0], hartmann_profiles(x[1], Ha)[i])

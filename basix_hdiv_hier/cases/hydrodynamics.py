@@ -2,24 +2,12 @@
 
 from typing import Any
 
-import dolfinx
 import numpy as np
-import ufl
-from dolfinx import fem
+from scipy.integrate import cumulative_simpson
 
-from .. import LinearProblem, MHDSolver, Velocity, mark
-from ..io.pictures import sample_points
+from .. import MHDSolver, Velocity, mark
 from .case import Case, Figure, Settings, steady_divergence
 from .meshing import grid, with_gmsh
-
-
-def _stream_function(u: fem.Function, degree: int) -> fem.Function:
-    mesh = u.function_space.mesh
-    V = fem.functionspace(mesh, ("Lagrange", degree))
-    psi, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
-    walls = fem.locate_dofs_topological(V, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    forms = (ufl.dot(w, ufl.curl(phi)) * ufl.dx for w in (ufl.curl(psi), u))
-    return LinearProblem(*forms, bcs=[fem.dirichletbc(fem.Function(V), walls)]).solve()
 
 
 def cavity(settings: Settings) -> list[Figure]:
@@ -36,12 +24,14 @@ def cavity(settings: Settings) -> list[Figure]:
     )
     report = solver.steady()
     settings.picture("cavity.png", solver.u, title="The cavity at Re = 1000")
-    x = np.stack(np.meshgrid(*[np.linspace(0.5, 0.6, 101)] * 2, [0]), axis=-1).reshape(-1, 3)
-    psi = sample_points([_stream_function(solver.u, settings.order)], x)[0][:, 0]
+    x, y = np.linspace(0.5, 0.56, 61), np.linspace(0, 0.6, 1201)
+    u = solver.probe(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), "u")["u"]
+    psi = cumulative_simpson(u[:, 0].reshape(len(y), -1), x=y, axis=0, initial=0)
+    row, column = np.unravel_index(psi.argmin(), psi.shape)
     return [
         Figure.near("least stream function", psi.min(), -0.1189366, 1e-3),
-        Figure.near("its x", x[psi.argmin(), 0], 0.5308, 5e-3),
-        Figure.near("its y", x[psi.argmin(), 1], 0.5652, 5e-3),
+        Figure.near("its x", float(x[column]), 0.5308, 5e-3),
+        Figure.near("its y", float(y[row]), 0.5652, 5e-3),
         Figure("Newton iterations", report.iterations, "from rest"),
         *steady_divergence(solver),
     ]
@@ -59,7 +49,7 @@ def cylinder(settings: Settings) -> list[Figure]:
         shapes.synchronize()
         gmsh.model.mesh.setSizeCallback(
             lambda _, __, x, y, *rest: (
-                size * min(0.15 + 4 * abs(np.hypot(x - 0.2, y - 0.2) - 0.05), 1.5)
+                size * min(0.08 + 4 * abs(np.hypot(x - 0.2, y - 0.2) - 0.05), 1.5)
             )
         )
         gmsh.option.setNumber("Mesh.RecombineAll", settings.cell == "quadrilateral")

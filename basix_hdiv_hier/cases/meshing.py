@@ -41,10 +41,10 @@ def _write(path: pathlib.Path, build: Callable[[Any], None]) -> None:
         gmsh.finalize()
 
 
-def layers(first: float, count: int) -> np.ndarray:
-    """Points from -1 to 1, whose gaps grow from `first` at both ends, `count` on each side."""
-    half = np.append(0, np.geomspace(first, 1, count))
-    return np.concatenate([half[:-1] - 1, 1 - half[::-1]])
+def layers(thickness: float, count: int) -> np.ndarray:
+    """Points from -1 to 1, with `count` cells in a boundary layer at each end and two between."""
+    depths = np.geomspace(2.6 / count, min(2.1 * count, 0.55 / thickness), count) * thickness
+    return np.concatenate([[-1], depths - 1, [0], 1 - depths[::-1], [1]])
 
 
 def grid(

@@ -2,24 +2,36 @@
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 
 from ..elements import reference
-from ..meshes.geometry import Geometry
+from ..meshes.geometry import CellRule, Geometry
 
 
 def broken_function(
     geometry: Geometry, degree: int, coefficients: np.ndarray, name: str
 ) -> fem.Function:
-    """The function with `[owned cell, component, polynomial]` in the orthonormal set of a degree."""
-    size = coefficients.shape[1]
-    element = basix.ufl.element("DG", geometry.cell, degree, shape=(size,) if size > 1 else None)
-    function = fem.Function(fem.functionspace(geometry.mesh, element), name=name)
-    nodal = reference.orthonormal(geometry.cell, degree, element.basix_element.points)[0]
+    """That with `[owned cell, component, polynomial]` in the orthonormal set of a degree."""
+    size, real = coefficients.shape[1], geometry.mesh.geometry.x.dtype
+    kind = np.complex64 if np.dtype(default_scalar_type).kind == "c" else np.float32
+    shape = (size,) if size > 1 else None
+    element = basix.ufl.element("DG", geometry.cell, degree, shape=shape, dtype=real)
+    function = fem.Function(
+        fem.functionspace(geometry.mesh, element), name=name, dtype=np.result_type(real, kind)
+    )
+    nodal = reference.orthonormal(
+        geometry.cell, degree, element.basix_element.points.astype(float)
+    )[0]
     nodes = function.function_space.dofmap.list[: len(coefficients)]
     function.x.array.reshape(-1, size)[nodes] = (coefficients @ nodal).transpose(0, 2, 1)
     function.x.scatter_forward()
     return function
+
+
+def projected(rule: CellRule, degree: int, values: np.ndarray, name: str) -> fem.Function:
+    """The same from `[owned cell, component, point]`, by projection on the reference cell."""
+    polynomials = reference.orthonormal(rule.geometry.cell, degree, rule.points)[0]
+    return broken_function(rule.geometry, degree, (values * rule.weights) @ polynomials.T, name)
 
 
 def nodal_values(function: fem.Function, cells: np.ndarray | slice) -> np.ndarray:
@@ -30,4 +42,5 @@ def nodal_values(function: fem.Function, cells: np.ndarray | slice) -> np.ndarra
 
 def table(function: fem.Function, points: np.ndarray) -> np.ndarray:
     """`[node, reference point]`."""
-    return function.ufl_element().basix_element.tabulate(0, points)[0, ..., 0].T
+    element = function.ufl_element().basix_element
+    return element.tabulate(0, points.astype(element.dtype))[0, ..., 0].T

@@ -42,9 +42,13 @@ class Probe:
         values = np.zeros((0, space.geometry.dim))
         if len(at.cells):
             polynomials = reference.orthonormal(space.spec.cell, space.degree, at.references)[0]
-            fields = np.tensordot(coefficients[at.cells], space.fields, 1)
+            used, which = np.unique(at.cells, return_inverse=True)
+            fields = np.tensordot(coefficients[used], space.fields, 1)
+            within = np.array(
+                [(part[which] * polynomials.T).sum(axis=1) for part in fields.swapaxes(0, 1)]
+            )
             piola = at.jacobians / np.linalg.det(at.jacobians)[:, None, None]
-            values = np.einsum("pab,pb->pa", piola, np.einsum("pbk,kp->pb", fields, polynomials))
+            values = np.einsum("pab,bp->pa", piola, within)
         return self._means(values, absent)
 
     def broken(self, function: fem.Function, absent: np.ndarray | None = None) -> np.ndarray:

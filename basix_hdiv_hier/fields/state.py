@@ -9,6 +9,7 @@ from dolfinx.mesh import MeshTags
 
 from ..meshes.facet_rule import FacetRule
 from ..meshes.geometry import Geometry
+from ..meshes.tags import Tag
 from ..operators.checks import check_finite, check_real_double, own_spec, space_of
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import anywhere, largest, total
@@ -131,7 +132,7 @@ class Field:
         return size**2 / 2, largest(given.comm, divergences), relative
 
     def flux(
-        self, tags: MeshTags | None, tag: int | Iterable[int], direction: npt.ArrayLike | None
+        self, tags: MeshTags | None, tag: Tag | Iterable[Tag], direction: npt.ArrayLike | None
     ) -> float:
         """The user's function's flux through tagged facets, outward or towards `direction`."""
         self.check_mesh()

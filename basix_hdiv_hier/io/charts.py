@@ -33,8 +33,8 @@ def draw(path: str | os.PathLike, panels: Sequence[Panel], columns: int | None =
             getattr(axes, panel.scale)(*curve, label=label)
         axes.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
         ticks = sorted({x for curve in panel.curves.values() for x in curve[0]})
-        if all(isinstance(x, int) for x in ticks):
-            axes.set_xticks(ticks, map(str, ticks))
+        if len(ticks) <= 3 or all(isinstance(x, int) for x in ticks):
+            axes.set_xticks(ticks, [f"{x:g}" for x in ticks])
             axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
         axes.legend(

@@ -6,34 +6,15 @@ import pathlib
 import numpy as np
 from dolfinx import fem
 
-from ..meshes.pieces import cells_at
+from ..fields.broken import projected
+from ..fields.probing import Probe
 from ..operators.checks import check_finite, space_of
 from ..operators.hdiv_space import HdivSpace
 from ..parallel import collective
 from .charts import new_figure
 from .files import writable_folder
-from .nodal import NodalCopy, nodal_space
 
 _COLOURS = {"magnitude": "|{}|", "curl": "curl {}, normal to the plane", "divergence": "div {}"}
-
-
-def sample_points(functions: list[fem.Function], x: np.ndarray) -> list[np.ndarray]:
-    """Values `[point, component]` at `x[point, 3]` on every rank; NaN outside the mesh."""
-    mesh = functions[0].function_space.mesh
-    x = x.astype(mesh.geometry.x.dtype)
-    hits = cells_at(mesh, x)
-    found = np.flatnonzero(np.diff(hits.offsets))
-    results = []
-    for function in functions:
-        size = function.function_space.value_size
-        local = function.eval(x[found], hits.array[hits.offsets[found]], maxit=100).reshape(
-            -1, size
-        )
-        values = np.full((len(x), size), np.nan)
-        for indices, part in mesh.comm.allgather((found, local.real)):
-            values[indices] = part
-        results.append(values)
-    return results
 
 
 def plot_field(
@@ -73,16 +54,14 @@ def plot_field(
     x = np.full((counts[1], counts[0], 3), float(level))
     x[..., a], x[..., b] = np.meshgrid(*lines)
 
-    samples = [(space.values, geometry.dim)]
+    probe = Probe(geometry, x.reshape(-1, 3)[:, : geometry.dim])
+    samples = [probe.hdiv(space, B)]
     if colour != "magnitude":
-        samples.append(
-            (space.curls, 2 * geometry.dim - 3) if colour == "curl" else (space.divergences, 1)
-        )
-    copies = [
-        NodalCopy(space, nodal_space(geometry, space.degree, n), s, "").update(B)
-        for s, n in samples
-    ]
-    values = [v.reshape(*x.shape[:2], -1) for v in sample_points(copies, x.reshape(-1, 3))]
+        rule = geometry.rule(2 * space.degree)
+        sample = space.curls(rule) if colour == "curl" else space.divergences(rule)
+        at_rule = sample.everywhere(np.real(space.dofs.read(B)))
+        samples.append(probe.broken(projected(rule, space.degree, at_rule, colour)))
+    values = [np.where(probe.found, v.T, np.nan).T.reshape(*x.shape[:2], -1) for v in samples]
     if np.isnan(values[0]).all():
         raise ValueError(f"The plane {axis} = {level} misses the mesh.")
     if colour == "magnitude":
@@ -103,10 +82,8 @@ def plot_field(
             figure.colorbar(image, label=_COLOURS[colour].format("B" if B.name == "f" else B.name))
             # Where the field all but vanishes, its direction is the error's.
             strength = np.nan_to_num(np.hypot(values[0][..., a], values[0][..., b]))
-            u, v = (
-                np.ma.masked_where(strength <= 0.01 * strength.max(), values[0][..., i])
-                for i in (a, b)
-            )
+            faint = max(0.01 * strength.max(), 1e-6 * np.nanmax(np.abs(values[0])))
+            u, v = (np.ma.masked_where(strength <= faint, values[0][..., i]) for i in (a, b))
             ink = "white" if colour == "magnitude" else "0.25"
             axes.streamplot(*lines, u, v, color=ink, linewidth=0.5, arrowsize=0.6, density=1.3)
             axes.set(

@@ -13,11 +13,24 @@ from .multigrid import Constraint
 from .options import Options
 
 
-class BlockSystem:
-    """This rank's contributions to a matrix."""
+def _without_rounding(block: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    """Without the entries that are only that. On parallelepipeds these are most of them."""
+    block = scipy.sparse.csr_array(block)
+    sizes, counts = np.abs(block.data), np.diff(block.indptr)
+    columns = np.zeros(block.shape[1])
+    np.maximum.at(columns, block.indices, sizes)
+    used = counts > 0
+    rows = np.repeat(np.maximum.reduceat(sizes, block.indptr[:-1][used]), counts[used])
+    kept = sizes > 1e-13 * np.minimum(rows, columns[block.indices])
+    starts = np.concatenate([[0], np.cumsum(kept, dtype=block.indptr.dtype)])[block.indptr]
+    return scipy.sparse.csr_array((block.data[kept], block.indices[kept], starts), block.shape)
 
-    def __init__(self, comm: MPI.Comm):
-        self.comm = comm
+
+class BlockSystem:
+    """This rank's contributions to a matrix; if that is `rough`, for a preconditioner."""
+
+    def __init__(self, comm: MPI.Comm, rough: bool = False):
+        self.comm, self._rough = comm, rough
         self._unknowns: dict[str, tuple[Halo, np.ndarray]] = {}
         self._blocks: dict[tuple[str, str], scipy.sparse.sparray] = {}
 
@@ -30,7 +43,7 @@ class BlockSystem:
 
     def add(self, row: str, column: str, block: scipy.sparse.sparray) -> None:
         """Add a block, between local unknowns."""
-        key = row, column
+        key, block = (row, column), _without_rounding(block) if self._rough else block
         self._blocks[key] = self._blocks[key] + block if key in self._blocks else block
 
     def constrain(self, name: str, constraint: Constraint) -> None:

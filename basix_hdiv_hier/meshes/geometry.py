@@ -135,7 +135,7 @@ class Geometry:
         return other
 
     def basis(self, points: np.ndarray) -> np.ndarray:
-        """The nodes' weights at reference points and their derivatives, `[derivative, point, node]`."""
+        """The nodes' weights at reference points, with derivatives: `[derivative, point, node]`."""
         return self._element.tabulate(1, points)[..., 0]
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:

@@ -53,19 +53,30 @@ def _candidates(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return points[inside], cells[inside]
 
 
+def _regular(jacobians: np.ndarray) -> np.ndarray:
+    """A cell's map may be singular outside it."""
+    singular = np.linalg.det(jacobians)[:, None, None] == 0
+    return np.where(singular, np.eye(jacobians.shape[1]), jacobians)
+
+
 def locate(geometry: Geometry, x: np.ndarray) -> Located:
-    """Find points on any rank, by Newton's method in each cell that is near. Some may be nowhere."""
+    """Find points on any rank, by Newton's method in each cell near them. Some may be nowhere."""
     points, cells = _candidates(geometry, x)
     nodes = geometry.nodes[cells] - geometry.nodes[cells, :1]
     targets = x[points] - geometry.nodes[cells, 0]
     references = np.tile(reference.vertices(geometry.cell).mean(axis=0), (len(cells), 1))
     jacobians, steps = np.zeros((len(cells), geometry.dim, geometry.dim)), 0 * references
-    for _ in range(2 if geometry.affine else 20):
-        if len(cells):
-            mapped = np.einsum("dpn,pna->pad", geometry.basis(references), nodes)
-            jacobians = mapped[..., 1:]
-            steps = (np.linalg.pinv(jacobians) @ (targets - mapped[..., 0])[..., None])[..., 0]
-            references = np.clip(references + steps, -0.3, 1.3)
+    active = np.arange(len(cells))
+    for _ in range(20):
+        if len(active) == 0:
+            break
+        mapped = nodes[active].mT @ geometry.basis(references[active]).transpose(1, 2, 0)
+        jacobians[active] = mapped[..., 1:]
+        gaps = (targets[active] - mapped[..., 0])[..., None]
+        steps[active] = np.linalg.solve(_regular(mapped[..., 1:]), gaps)[..., 0]
+        moved = np.clip(references[active] + steps[active], -0.3, 1.3)
+        settled = np.abs(moved - references[active]).max(axis=1) < 1e-13 + geometry.resolution
+        references[active], active = moved, active[~settled]
     tops = references.sum(axis=1) if geometry.cell in SIMPLICES else references.max(axis=1)
     outside = np.maximum(np.maximum(tops - 1, -references.min(axis=1)), 0) + np.abs(steps).max(
         axis=1

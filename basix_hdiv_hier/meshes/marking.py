@@ -29,7 +29,7 @@ def _passes(tag: Tag, marker: Callable, x: np.ndarray) -> np.ndarray:
     return np.broadcast_to(passes.astype(bool), x.shape[1:])
 
 
-def mark(mesh: Mesh, dim: int, markers: Mapping[Tag, Callable]) -> MeshTags:
+def mark(mesh: Mesh, dim: int, markers: Mapping[Any, Callable]) -> MeshTags:
     """Tag the entities whose vertices all pass a marker, on any mesh, periodic ones included.
 
     An entity on a periodic seam is marked if it passes at any one of its positions. An entity

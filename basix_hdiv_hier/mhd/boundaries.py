@@ -110,8 +110,8 @@ class Walls:
         for condition, _ in self.conditions:
             if not isinstance(condition, Condition):
                 raise TypeError(
-                    "A boundary condition must be ConductingWall(), TangentialE(E), TangentialB(B), "
-                    f"Inflow(B) or ThinWall(c), not {condition!r}."
+                    "A boundary condition must be ConductingWall(), TangentialE(E), "
+                    f"TangentialB(B), Inflow(B) or ThinWall(c), not {condition!r}."
                 )
         self.inflow, self.tangential = self._mask(facets, Inflow), self._mask(facets, TangentialB)
         self.thin = self._mask(facets, ThinWall)

@@ -47,7 +47,8 @@ class ThinWalls:
 
     def update(self, t: float) -> int:
         """Evaluate both, and return a count of their changes."""
-        for part in (*self._parts, self._eta):
+        parts: list[Any] = [*self._parts, self._eta]
+        for part in parts:
             part.update(t)
         self._c = sum(part.values for part in self._parts)
         if (negative := largest(self._comm, np.minimum(self._c, 0))) > 0:
@@ -59,7 +60,7 @@ class ThinWalls:
                 "A ThinWall borders on zero resistivity, which would make it a perfect conductor, "
                 "since c is relative to the fluid. Use ConductingWall() there."
             )
-        return sum(part.revision for part in (*self._parts, self._eta))
+        return sum(part.revision for part in parts)
 
     def relative_to(self, least: np.ndarray) -> np.ndarray:
         """c / eta times each cell's least eta."""

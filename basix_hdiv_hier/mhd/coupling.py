@@ -110,7 +110,7 @@ class Coupling:
 
     @property
     def on_walls(self) -> tuple[Any, Any, Any]:
-        """For forms on the boundary: the velocity, the wall's own along it, and 1 where they differ."""
+        """On the boundary: the velocity, the wall's own along it, and 1 where fluid may slip."""
         n, stuck = self._walls.n, self._stuck
         own = tangential(self._g, n) if self._g is not None else 0 * n
         return self._u + stuck * (own - tangential(self._u, n)), own, 1 - stuck

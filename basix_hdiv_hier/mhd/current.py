@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..elements import reference
-from ..fields.broken import broken_function
+from ..fields.broken import projected
 from ..linalg.krylov import Krylov
 from ..operators.operator import Operator
 from ..operators.terms import cell_test
@@ -95,9 +94,7 @@ class Current:
             values[cells] = (
                 resistivity.space.values(rule).everywhere(e)[cells] / resistivity.values[cells]
             )
-        polynomials = reference.orthonormal(hdiv.spec.cell, hdiv.degree, rule.points)[0]
-        coefficients = (values * rule.weights) @ polynomials.T
-        return broken_function(hdiv.geometry, hdiv.degree, coefficients, "current_density")
+        return projected(rule, hdiv.degree, values, "current_density")
 
     def solve(self, x: np.ndarray, drive: Drive, dt: float) -> tuple[np.ndarray, float]:
         """The reference coefficients of e, and the loss.

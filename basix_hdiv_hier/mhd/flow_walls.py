@@ -68,7 +68,8 @@ class FlowWalls:
         ):
             if not (isinstance(kind, Velocity) or (isinstance(kind, str) and kind in _WORDS)):
                 raise ValueError(
-                    f"A wall must be 'no-slip', 'free-slip', 'outflow' or Velocity(g), not {kind!r}."
+                    "A wall must be 'no-slip', 'free-slip', 'outflow' or Velocity(g), not "
+                    f"{kind!r}."
                 )
             if not isinstance(kind, Velocity) and kind == "no-slip":
                 continue

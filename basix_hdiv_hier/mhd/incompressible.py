@@ -145,6 +145,10 @@ class MHDSolver(MagneticSolver):
             return None
         return StageCoupling(self._coupling, self._magnetic, self._motion if acts else None)
 
+    @property
+    def _passive(self) -> bool:
+        return not (self._mean.size or self._magnetic.walls.gives_E)
+
     def _error_scales(self, sizes: np.ndarray) -> np.ndarray:
         """B counts by itself unless a mean field ties it to u, since it may be a dynamo's seed."""
         joint = np.hypot(*sizes)
@@ -210,7 +214,7 @@ class MHDSolver(MagneticSolver):
         return self._reactions().pressure()
 
     def wall_force(self, tag: Tag | Iterable[Tag]) -> np.ndarray:
-        """The force of the fluid's pressure and friction on the walls with a tag of `facet_tags`."""
+        """That of the fluid's pressure and friction on the walls with a tag of `facet_tags`."""
         walls = self._flow.walls
         facets = walls.geometry.facets.with_tag(self._facet_tags, tag) & ~walls.solid[:, None]
         if anywhere(self._comm, (facets & ~walls.closed).any()) or not anywhere(

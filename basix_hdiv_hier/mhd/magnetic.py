@@ -122,6 +122,9 @@ class MagneticStage(Equation):
     def kept_fields(self) -> Iterable[np.ndarray]:
         return self.harmonic.all if self.field.constrained else ()
 
+    def has_neutral_modes(self) -> bool:
+        return anywhere(self.comm, self.resistivity.ideal.any()) or not self.field.constrained
+
     def slowest_rate(self) -> float:
         return self.resistivity.best / self.space.geometry.diameter**2
 

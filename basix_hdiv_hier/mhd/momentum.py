@@ -76,8 +76,15 @@ class MomentumEquation(Equation):
             return mass * result
         return result + gamma * self.viscosity.outlet(z) if self.viscosity.outlet else result
 
+    def has_neutral_modes(self) -> bool:
+        walls = self._flow.walls
+        holds = walls.no_slip.any(axis=1) & (self.viscosity.largest_values > 0) | walls.solid
+        return not walls.geometry.facets.piece_sums(holds).all()
+
     def slowest_rate(self) -> float:
-        return largest(self.comm, self.viscosity.largest_values) / self.space.geometry.diameter**2
+        nu = self.viscosity.largest_values
+        fluidity = largest(self.comm, 1 / nu[nu > 0])
+        return 1 / fluidity / self.space.geometry.diameter**2 if fluidity else 0.0
 
     def _state(self, gamma: float) -> tuple[float, Hashable]:
         return (gamma, self.viscosity.revision) if self.viscosity.active else (0.0, None)
@@ -102,7 +109,8 @@ class MomentumEquation(Equation):
         stiffness = np.inf if self._sharp else gamma * viscosity.rate
         if not policy.has_second_level(space.geometry.dim, total(self.comm, smooth), stiffness):
             return local
-        coarse = self._factorise(gamma, smooth)
+        leading = self.add_to(system := BlockSystem(self.comm), gamma, among=smooth)
+        coarse = system.solver(leading, {}, "The solve for smooth fields", self.symmetric)
         return lambda r: local(r) + coarse(r)
 
     def add_to(
@@ -118,6 +126,6 @@ class MomentumEquation(Equation):
         system.constrain("u", self.constraint)
         return ["u"]
 
-    def _factorise(self, gamma: float, among: np.ndarray | None = None) -> Operator:
-        leading = self.add_to(system := BlockSystem(self.comm), gamma, among=among)
+    def _factorise(self, gamma: float) -> Operator:
+        leading = self.add_to(system := BlockSystem(self.comm), gamma)
         return self._solver_of(system, leading, self.symmetric)

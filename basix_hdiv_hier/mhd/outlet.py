@@ -37,8 +37,12 @@ class Outlet:
         self._jumps = Operator(jumps, geometry, [self._nodal, space.dofs])
 
         corners = basix.geometry(basix.CellType[geometry.cell])
-        of_facets = np.array([np.isin(np.arange(len(corners)), f) for f in reference.facets(geometry.cell)])
-        on_outlet, on_rim = (np.repeat(m @ of_facets, geometry.dim, axis=1) for m in (walls.outflow, walls.closed))
+        of_facets = np.array(
+            [np.isin(np.arange(len(corners)), f) for f in reference.facets(geometry.cell)]
+        )
+        on_outlet, on_rim = (
+            np.repeat(m @ of_facets, geometry.dim, axis=1) for m in (walls.outflow, walls.closed)
+        )
         nodal, self._cells = self._nodal, np.flatnonzero(walls.outflow.any(axis=1))
         self._inner = nodal.marked(on_outlet) & ~nodal.marked(on_rim)
         count = nodal.halo.sum_at(nodal.dofmap, on_outlet)[nodal.dofmap]
@@ -67,4 +71,6 @@ class Outlet:
         system.add("u", "u", gamma * local_matrix(self._transposed))
         system.add("u", "outlet", gamma * self._spread)
         system.add("outlet", "u", -local_matrix(self._jumps))
-        system.add("outlet", "outlet", scipy.sparse.diags_array(1.0 * (np.arange(halo.size) < halo.owned)))
+        system.add(
+            "outlet", "outlet", scipy.sparse.diags_array(1.0 * (np.arange(halo.size) < halo.owned))
+        )

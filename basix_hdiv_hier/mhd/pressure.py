@@ -62,8 +62,8 @@ class Reactions:
         space, walls = self._space, self._flow.walls
         geometry, facets, cell = space.geometry, space.geometry.facets, space.spec.cell
         degree, local = space.degree - 1, space.dofs.split(self._residual)
-        # Each divergence bubble has one orthonormal polynomial as its divergence, so it reads off one
-        # coefficient. A flux function reads off the jump of the cells' means.
+        # Each divergence bubble has one orthonormal polynomial as its divergence, so it reads off
+        # one coefficient. A flux function reads off the jump of the cells' means.
         carriers = basis_of(space.spec).where(lambda f: f.group == DIVERGENCE_BUBBLE)
         divergence = reference.PolynomialSet(cell, space.degree).divergence()
         lower = reference.polynomial_degrees(cell, space.degree).max(axis=0) <= degree

@@ -10,6 +10,7 @@ from dolfinx.mesh import MeshTags
 from ..fields.cleaning import CleaningReport
 from ..fields.probing import Probe
 from ..io.vtk import Quantity
+from ..meshes.tags import Tag
 from ..stepping.equation import Vectors
 from ..stepping.stepper import Stepper
 from .current import Drive
@@ -85,7 +86,7 @@ class MagneticSolver(Stepper):
             "relative_div_B": relative,
         }
 
-    def flux(self, tag: int | Iterable[int], direction: npt.ArrayLike | None = None) -> float:
+    def flux(self, tag: Tag | Iterable[Tag], direction: npt.ArrayLike | None = None) -> float:
         """The flux of B through the facets with a tag of `facet_tags`.
 
         Args:

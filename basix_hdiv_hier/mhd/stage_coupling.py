@@ -11,7 +11,7 @@ from .wall_motion import WallMotion
 
 
 class StageCoupling:
-    """The `Couplings` of transport, if that is implicit, and of motion on walls, if there is any."""
+    """The `Couplings` of transport, if that is implicit, and of any motion on walls."""
 
     def __init__(self, coupling: Coupling, magnetic: MagneticStage, motion: WallMotion | None):
         self._coupling, self._magnetic, self._motion = coupling, magnetic, motion
@@ -47,6 +47,7 @@ class StageCoupling:
     def add_to(self, system: BlockSystem, gamma: float) -> None:
         for row in "uB":
             for column, term in self._terms.derivatives(row).items() if self._terms else ():
-                system.add(row, column, gamma * local_matrix(term))
-        if self._motion:
+                if row in system and column in system:
+                    system.add(row, column, gamma * local_matrix(term))
+        if self._motion and "B" in system:
             self._motion.add_to(system)

@@ -95,9 +95,10 @@ class WallVelocity:
         limit = field.cleaning.flux_tolerance()
         for piece in np.flatnonzero(np.abs(net) > limit * scale):
             error = NetFluxError(
-                f"The Velocity conditions give a net inflow of {-net[piece]:.6g}, and the fluid has "
-                f"no outlet. That is {abs(net[piece]) / scale[piece]:.1e} of the integral of |g|, "
-                f"and up to {limit[piece]:.1e} is absorbed. Balance them, or add an 'outflow'."
+                f"The Velocity conditions give a net inflow of {-net[piece]:.6g}, and the fluid "
+                f"has no outlet. That is {abs(net[piece]) / scale[piece]:.1e} of the integral "
+                f"of |g|, and up to {limit[piece]:.1e} is absorbed. Balance them, or add an "
+                "'outflow'."
             )
             error.flux = net[piece].item()
             raise error

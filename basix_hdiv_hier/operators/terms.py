@@ -51,7 +51,7 @@ class Known(ufl.Coefficient):
 
 
 def cell_test(mesh: Mesh) -> ufl.Argument:
-    """A test function that is constant in each cell, with which a form gives the cells' integrals."""
+    """The test function with which a form gives its integral over each cell."""
     return ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
 
 

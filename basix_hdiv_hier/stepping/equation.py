@@ -107,6 +107,10 @@ class Equation(abc.ABC):
         return ()
 
     @abc.abstractmethod
+    def has_neutral_modes(self) -> bool:
+        """Whether there may be other fields that diffusion leaves alone."""
+
+    @abc.abstractmethod
     def slowest_rate(self) -> float:
         """About that of diffusion across the mesh."""
 

@@ -56,7 +56,7 @@ class Scheme:
 
     @property
     def stage_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Times within the step, and the weights `[stage, time]` of a known function's values there.
+        """Times within the step, and weights `[stage, time]` for a known function's values there.
 
         They give the stages of y' = the derivative of the polynomial through those values.
         """

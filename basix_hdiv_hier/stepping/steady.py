@@ -19,14 +19,15 @@ from ..linalg import log, policy
 from ..linalg.failures import StallError
 from ..linalg.krylov import Krylov, Operator
 from ..linalg.residual import as_preconditioner
-from ..parallel import norm
+from ..parallel import anywhere, norm
 from .equation import Equation, Vectors, norms
 from .system import Couplings, System
 
 _NAME = "The steady solve"
 _KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-4, "ksp_max_it": 200}
-#: That trace, as a part of each equation's slowest rate.
-_TRACE = 1e-6
+#: That trace, as a part of an equation's slowest rate; and with neutral modes, whose rounding it
+#: magnifies.
+_TRACE, _NEUTRAL_TRACE = 1e-6, 1e-2
 #: The least part of a correction that is taken.
 _DAMPING = 0.04
 #: A change that no longer falls counts as rounding below this.
@@ -63,6 +64,7 @@ class Steady:
         xs: The fields to start from.
         gamma: The scale of the equations.
         transport: A rate to go by in those that have no diffusion.
+        passive: Whether the last field stays zero if it is so and has no right-hand side.
     """
 
     def __init__(
@@ -72,14 +74,17 @@ class Steady:
         xs: Vectors,
         gamma: float,
         transport: float,
+        passive: bool,
     ):
         zs, loads = zip(*(e.system(x, 0 * x, gamma) for e, x in zip(equations, xs)))
         for equation, load in zip(equations, loads):
             equation.check_steady(load / gamma)
         self._system = system = System(equations, couplings(list(zs)), list(zs), gamma)
         self._z, self._b, self._comm = np.concatenate(zs), np.concatenate(loads), system.comm
-        rates, b = [equation.slowest_rate() for equation in equations], self._b
+        system.awake -= passive and not anywhere(system.comm, zs[-1].any() or loads[-1].any())
+        rates, b = [e.slowest_rate() for e in equations], self._b
         self._rates = [rate or max(rates) or 1e-2 * transport or 1.0 for rate in rates]
+        self._slowest = min(self._rates[: system.awake])
         options = system.equations[0].krylov_options
         self._krylov = Krylov(self._comm, len(b), _NAME, options, _KRYLOV)
         self._inverse: Operator | None = None
@@ -89,7 +94,9 @@ class Steady:
     def _set_pace(self, pace: float) -> None:
         """Set 1 over the step in pseudo-time."""
         self._pace = pace
-        self._system.masses = [self._system.gamma * max(pace, _TRACE * r) for r in self._rates]
+        system = self._system
+        traces = (_NEUTRAL_TRACE if e.has_neutral_modes() else _TRACE for e in system.equations)
+        system.masses = [system.gamma * max(pace, t * r) for t, r in zip(traces, self._rates)]
 
     def _sizes(self, z: np.ndarray) -> np.ndarray:
         """Each field's norm in L2."""
@@ -102,7 +109,7 @@ class Steady:
         inverse = as_preconditioner(system.factorised(_NAME))
         self._factorisations += 1
         measures = []
-        for k, equation in enumerate(system.equations):
+        for k, equation in enumerate(system.equations[: system.awake]):
             for field in equation.kept_fields():
                 measures.append(np.zeros(len(self._b)))
                 system.fields(measures[-1])[k][:] = equation.space.mass(field)
@@ -161,7 +168,7 @@ class Steady:
                 change, bend = self._correction(z)
             except StallError as error:
                 cause = f" {error}"
-                self._set_pace(max(4 * self._pace, 100 * min(self._rates)))
+                self._set_pace(max(4 * self._pace, 100 * self._slowest))
                 continue
             sizes, scales = self._sizes(change), np.maximum(self._sizes(z + change), start)
             previous, last = last, (sizes / np.maximum(scales, 1e-6 * scales.max() + tiny)).max()
@@ -173,15 +180,15 @@ class Steady:
             ratio = math.hypot(*self._sizes(bend)) / (math.hypot(*sizes) + tiny)
             part = min(1.0, 0.5 / (ratio + tiny))
             if part < _DAMPING:
-                self._set_pace(max(4 * self._pace, 10 * ratio * min(self._rates)))
+                self._set_pace(max(4 * self._pace, 10 * ratio * self._slowest))
                 continue
             z = z + part * change + part**2 * bend
             if self._pace == 0:
                 remaining *= 1 - part
                 continue
             time += part / self._pace
-            pace = self._pace * min(max(3 * ratio, 0.1), 1.0)
-            self._set_pace(0.0 if pace < min(self._rates) else pace)
+            pace = self._pace * min(max((3 * ratio) ** 0.5, 0.2), 3.0)
+            self._set_pace(0.0 if pace < self._slowest else pace)
         raise ConvergenceError(
             f"No steady state was found in {limit} iterations.{cause} Continuation had removed "
             f"{100 * (1 - remaining):.3g} % of the first residual and gone {time:.3g} in "

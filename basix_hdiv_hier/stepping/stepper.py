@@ -1,60 +1,39 @@
-"""What both solvers share: the step and its size, and the state that a checkpoint holds."""
+"""The step and its size, and the state that a checkpoint holds."""
 
 import abc
 import contextlib
 import dataclasses
 import functools
 import math
-import numbers
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
 from ..errors import BlowUpError, CheckpointError, ConvergenceError
-from ..fields.cleaning import CleaningReport
 from ..io import checkpoint
 from ..linalg import log
 from ..parallel import anywhere
 from . import runge_kutta
 from .accuracy import Accuracy, theta_of
 from .control import Attempt, Control
-from .equation import Equation, Vectors, norms
+from .equation import Vectors, norms
 from .newton import Newton
-from .run import Runnable, finite
+from .problem import Problem
+from .run import finite
 from .schemes import SCHEMES
 from .spectrum import Calibration, projection
 from .staged import Span
-from .steady import Steady, SteadyReport
-from .system import Couplings
-
-_SET_ONCE = {
-    "velocity",
-    "resistivity",
-    "viscosity",
-    "source",
-    "force",
-    "mean_field",
-    "boundaries",
-    "walls",
-    "solid",
-    "scheme",
-    "cfl",
-}
 
 
-class Stepper(Runnable):
+class Stepper(Problem):
     """Advances solenoidal fields in time.
 
     Attributes:
         step: The number of steps taken.
     """
-
-    _equations: Sequence[Equation]
 
     def __init__(
         self,
@@ -64,27 +43,13 @@ class Stepper(Runnable):
         t: float | None,
         time: fem.Constant | None,
     ):
-        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-            raise TypeError("time must be a scalar dolfinx.fem.Constant; to set the start, use t.")
-        self._time = time
-        self._t = finite("t", t if t is not None else 0.0 if time is None else time)
+        super().__init__(t, time)
         self._configure(dt, scheme, cfl)
         self.step, self._automatic_dt = 0, 0.0
         self._calibration: Calibration | None = None
         #: For each field, theta over dt in the last step; see `accuracy`.
         self._paces: list[float] | None = None
-        self._control, self._settling = Control(), False
-        #: The gamma of `steady`, if that has made the fields.
-        self._settled = 0.0
-        self._reports: dict[str, CleaningReport] = {}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SET_ONCE:  # Otherwise the assignment would pass, and change nothing.
-            raise AttributeError(
-                f"{name} is set when the solver is made. For a coefficient that changes, pass a "
-                "Constant or a Function and change its values."
-            )
-        super().__setattr__(name, value)
+        self._control = Control()
 
     def _configure(self, dt: Any, scheme: str, cfl: float) -> None:
         if scheme not in SCHEMES:
@@ -96,29 +61,10 @@ class Stepper(Runnable):
             finite("dt", dt, positive=True)
         self._dt, self._scheme, self._cfl = dt, scheme, finite("cfl", cfl, positive=True)
 
-    def _start(self) -> None:
-        """Check the coefficients and clean the fields; a subclass's last step of set-up."""
-        with self._clock():
-            self._refresh()
-
-    @property
-    def _comm(self) -> MPI.Comm:
-        return self._equations[0].comm
-
     @property
     def _implicit(self) -> bool:
         """Whether the stages hold the transport terms."""
         return self._settling or SCHEMES[self._scheme].explicit is None
-
-    @property
-    def t(self) -> float:
-        """The time."""
-        return self._t
-
-    @t.setter
-    def t(self, value: float) -> None:
-        self._t = finite("t", value)
-        self._set_time(self._t)
 
     @property
     def dt(self) -> float:
@@ -162,21 +108,9 @@ class Stepper(Runnable):
             self._automatic_dt = 0.96 * wanted
         return self._automatic_dt
 
-    @property
-    def statistics(self) -> dict[str, int]:
-        """The factorisations (or preconditioner set-ups) and Krylov iterations so far."""
-        return {
-            "factorisations": sum(equation.factorisations for equation in self._equations),
-            "iterations": sum(equation.iterations for equation in self._equations),
-        }
-
     @abc.abstractmethod
     def _transport(self, xs: Vectors) -> Vectors:
         """The transport terms' functionals, at the time of the last update."""
-
-    @abc.abstractmethod
-    def _max_step(self, xs: Vectors) -> float:
-        """A cheap bound on the explicit scheme's step, at the time of the last update."""
 
     @abc.abstractmethod
     def _jacobian(self, xs: Vectors) -> Callable[[Vectors], Vectors]:
@@ -190,18 +124,6 @@ class Stepper(Runnable):
             matrix = projection(self._equations, jacobian)
             self._calibration = Calibration.of(SCHEMES["explicit"], matrix, bound, self.step)
         return max(self._calibration.gain, self._cfl) if self._cfl > 1 else self._calibration.gain
-
-    def _couplings(self, zs: Vectors) -> Couplings | None:
-        """What joins the equations of a stage that starts from zs."""
-        return None
-
-    @abc.abstractmethod
-    def _accept(self, zs: Vectors, gamma: float) -> None:
-        """See the solution of a stage, and perhaps refuse it."""
-
-    @abc.abstractmethod
-    def _steady_gamma(self) -> float:
-        """The gamma in whose scale the steady equations are taken."""
 
     def _error_scales(self, sizes: np.ndarray) -> np.ndarray:
         """What each field's error is measured against, given their norms."""
@@ -222,40 +144,6 @@ class Stepper(Runnable):
                     solutions.append(equation.solve(z, b, gamma))
         self._accept(solutions, gamma)
         return solutions
-
-    def _set_time(self, t: float) -> None:
-        if self._time is not None:
-            self._time.value = t
-
-    @log.stage("coefficients")
-    def _update(self, t: float) -> None:
-        self._set_time(t)
-        for equation in self._equations:
-            equation.update(t)
-
-    @contextlib.contextmanager
-    def _clock(self) -> Iterator[None]:
-        """Leave the user's time constant at the solver's time, whatever happens."""
-        try:
-            yield
-        finally:
-            self._set_time(self._t)
-
-    def _adopt_edits(self) -> None:
-        cleaned = [(field, *field.cleaned()) for field in self._fields if field.edited()]
-        for field, x, report in cleaned:
-            field.publish(x)
-            self._reports[field.name], self._settled = report, 0.0
-
-    def _refresh(self) -> None:
-        """Take up the user's changes to the coefficients and the fields."""
-        self._fields[0].check_mesh()
-        self._update(self._t)
-        self._adopt_edits()
-
-    def _publish(self, xs: Vectors) -> None:
-        for field, equation, x in zip(self._fields, self._equations, xs):
-            field.publish(field.balanced(x, equation.closed) if field.constrained else x)
 
     def _check_bounded(self, vectors: Iterable[np.ndarray]) -> None:
         if anywhere(self._comm, not all(np.abs(v).max(initial=0) < 1e100 for v in vectors)):
@@ -296,9 +184,10 @@ class Stepper(Runnable):
 
         transport = log.stage("transport")(self._transport)
         scheme, start = SCHEMES[self._scheme], [field.x for field in self._fields]
+        paces = None if self._settled else self._paces
         with contextlib.ExitStack() as stack:
             for k, equation in enumerate(self._equations):
-                equation.accuracy = Accuracy(scheme, self._paces[k] * dt if self._paces else None)
+                equation.accuracy = Accuracy(scheme, paces[k] * dt if paces else None)
                 for data in equation.staged():
                     stack.enter_context(data.within(Span(scheme, self._t, dt, self._set_time)))
             try:
@@ -349,33 +238,6 @@ class Stepper(Runnable):
             f"dt = {dt:g} is too long for the explicit scheme in step {self.step + 1}: the CFL "
             f"limit is {limit:.3g}. Use dt=None or an implicit scheme."
         )
-
-    @log.stage("steady state")
-    def steady(self, *, tolerance: float = 1e-9, max_iterations: int = 60) -> SteadyReport:
-        """Replace the fields by a steady state of the equations with their present coefficients.
-
-        Newton's method starts from the present fields, and keeps their trapped fluxes. The time
-        stays. If it fails, it raises `ConvergenceError` and leaves the fields as they were.
-
-        Args:
-            tolerance: The size of the last correction, as a part of each field.
-            max_iterations: The most corrections.
-        """
-        tolerance = finite("tolerance", tolerance, positive=True)
-        if not (isinstance(max_iterations, numbers.Integral) and max_iterations > 0):
-            raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
-        self._settling = True
-        try:
-            self._refresh()
-            gamma, xs = self._steady_gamma(), [field.x for field in self._fields]
-            steady = Steady(self._equations, self._couplings, xs, gamma, 1 / self._max_step(xs))
-            zs, report = steady.solve(tolerance, max_iterations)
-            self._accept(zs, gamma)
-        finally:
-            self._settling = False
-        self._publish([z[: len(x)] for z, x in zip(zs, xs)])
-        self._settled, self._paces = gamma, None
-        return report
 
     @log.stage("output")
     def save_checkpoint(self, path: str | os.PathLike) -> None:

@@ -1,5 +1,6 @@
 """The equations of a stage as one nonlinear system, whose vectors hold theirs one after another."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
@@ -38,6 +39,7 @@ class System:
 
     Attributes:
         masses: The factor of each one's mass matrix.
+        awake: The number of leading equations whose fields can change.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class System:
     ):
         self.equations, self.comm, self.gamma = equations, equations[0].comm, gamma
         self._couplings, self._cuts = couplings, np.cumsum([len(z) for z in like])[:-1]
-        self.masses = [1.0] * len(equations)
+        self.masses, self.awake = [1.0] * len(equations), len(equations)
 
     def split(self, z: np.ndarray) -> Vectors:
         return np.split(z, self._cuts)
@@ -79,7 +81,7 @@ class System:
 
     def factorised(self, name: str) -> Operator:
         """The inverse of the assembled Jacobian, which may lack what the equations leave out."""
-        system, equations = BlockSystem(self.comm), self.equations
+        system, equations = BlockSystem(self.comm, rough=True), self.equations[: self.awake]
         leading = [
             unknown
             for equation, mass in zip(equations, self.masses)
@@ -89,5 +91,10 @@ class System:
             self._couplings.add_to(system, self.gamma)
         solve = system.solver(leading, equations[0].direct_options, name)
         equations[0].factorisations += 1
-        scalings = [lambda z, e=e: e.in_units(z, self.gamma) for e in equations]
-        return lambda r: each(scalings, self.split(solve(r)))
+        scalings = [functools.partial(e.in_units, gamma=self.gamma) for e in self.equations]
+
+        def inverse(r: np.ndarray) -> np.ndarray:
+            size = sum(map(len, self.split(r)[: self.awake]))
+            return each(scalings, self.split(np.pad(solve(r[:size]), (0, len(r) - size))))
+
+        return inverse

@@ -3,7 +3,7 @@
 import pytest
 from helpers import require_gmsh
 
-from basix_hdiv_hier.cases import CASES
+from basix_hdiv_hier.cases import CASES, Settings, ducts
 from basix_hdiv_hier.cli import CASE_NAMES
 
 parallel = pytest.mark.parallel
@@ -26,16 +26,41 @@ COARSE = [
     pytest.param("hartmann", "quadrilateral", 4, 12, marks=parallel),
     ("hartmann", "triangle", 3, 12),
     ("orszag-tang", "quadrilateral", 4, 12),
+    ("conditions", "triangle", 2, 8),
+    pytest.param("cavity", "quadrilateral", 4, 12, marks=parallel),
+    pytest.param("cylinder", "triangle", 4, 4, marks=parallel),
 ]
 
 
 @pytest.mark.parametrize(("name", "cell", "degree", "resolution"), COARSE)
 def test_case(name, cell, degree, resolution):
-    if name == "ball":
+    if name in ("ball", "cylinder"):
         require_gmsh()
     figures = CASES[name](CASES[name].settings(cell, degree, resolution))
     assert sum(figure.interval is not None for figure in figures) >= 2
     assert [figure for figure in figures if not figure.agrees] == []
+
+
+def test_the_series_has_the_published_flow_rates():
+    for (Ha, c), (rate, _) in ducts.FLOW_RATES.items():
+        assert ducts.series(Ha, c)[0] == pytest.approx(rate, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("Ha", "c", "thickness"),
+    [(500, 0, 0), pytest.param(5000, 0.01, 0, marks=parallel), (100, 0.1, 0.02)],
+)
+def test_a_coarse_duct(Ha, c, thickness):
+    solver = ducts.developed(Settings("hexahedron", 2, 4), Ha, c, thickness)
+    rate = solver.flow_rate("section", (1, 0, 0))
+    assert rate == pytest.approx(ducts.series(Ha, c)[0], rel=0.08)
+    assert max(solver.diagnostics()[f"relative_div_{name}"] for name in "uB") < 1e-10
+
+
+def test_a_coarse_fringe():
+    shape, gradient, *exact = CASES["fringe"](CASES["fringe"].settings(None, 2, 2))
+    assert shape.value > 2 and all(figure.agrees for figure in exact)
+    assert gradient.value == pytest.approx(40 / ducts.series(50, 0)[0], rel=0.15)
 
 
 def test_the_command_line_knows_every_case():

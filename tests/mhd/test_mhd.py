@@ -49,6 +49,8 @@ def total_energy(row):
     [
         (0.0, {}),
         (1e-3, {"mean_field": (0.3, 1, 0)}),
+        (1e-3, {"walls": "free-slip", "mean_field": (0.3, 1, 0)}),
+        (1e-3, {"walls": "free-slip", "boundaries": hh.ThinWall(0.3), "mean_field": (0.3, 1, 0)}),
         (1e-3, {"walls": "free-slip", "boundaries": hh.TangentialB(), "mean_field": (0.3, 1, 0)}),
     ],
 )

@@ -1,0 +1,168 @@
+"""Some fields and their equations at a time, and what can be asked of them without a step."""
+
+import abc
+import contextlib
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from ..fields.cleaning import CleaningReport
+from ..linalg import log
+from .equation import Equation, Vectors
+from .run import Runnable, finite
+from .steady import Steady, SteadyReport
+from .system import Couplings
+
+_SET_ONCE = {
+    "velocity",
+    "resistivity",
+    "viscosity",
+    "source",
+    "force",
+    "mean_field",
+    "boundaries",
+    "walls",
+    "solid",
+    "scheme",
+    "cfl",
+}
+
+
+class Problem(Runnable):
+    """Keeps the equations and the user's functions in step with each other."""
+
+    _equations: Sequence[Equation]
+
+    def __init__(self, t: float | None, time: fem.Constant | None):
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise TypeError("time must be a scalar dolfinx.fem.Constant; to set the start, use t.")
+        self._time = time
+        self._t = finite("t", t if t is not None else 0.0 if time is None else time)
+        self._reports: dict[str, CleaningReport] = {}
+        #: Whether all terms are wanted implicit, whatever the scheme.
+        self._settling = False
+        #: The gamma of `steady`, if that has made the fields.
+        self._settled = 0.0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SET_ONCE:  # Otherwise the assignment would pass, and change nothing.
+            raise AttributeError(
+                f"{name} is set when the solver is made. For a coefficient that changes, pass a "
+                "Constant or a Function and change its values."
+            )
+        super().__setattr__(name, value)
+
+    def _start(self) -> None:
+        """Check the coefficients and clean the fields; a subclass's last step of set-up."""
+        with self._clock():
+            self._refresh()
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return self._equations[0].comm
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self._t
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self._t = finite("t", value)
+        self._set_time(self._t)
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        """The factorisations (or preconditioner set-ups) and Krylov iterations so far."""
+        return {
+            "factorisations": sum(equation.factorisations for equation in self._equations),
+            "iterations": sum(equation.iterations for equation in self._equations),
+        }
+
+    @abc.abstractmethod
+    def _max_step(self, xs: Vectors) -> float:
+        """A cheap bound on the explicit scheme's step, at the time of the last update."""
+
+    def _couplings(self, zs: Vectors) -> Couplings | None:
+        """What joins the equations of a stage that starts from zs."""
+        return None
+
+    @abc.abstractmethod
+    def _accept(self, zs: Vectors, gamma: float) -> None:
+        """See the solution of a stage, and perhaps refuse it."""
+
+    @abc.abstractmethod
+    def _steady_gamma(self) -> float:
+        """The gamma in whose scale the steady equations are taken."""
+
+    @property
+    def _passive(self) -> bool:
+        """Whether the other fields cannot make the last one from zero."""
+        return False
+
+    def _set_time(self, t: float) -> None:
+        if self._time is not None:
+            self._time.value = t
+
+    @log.stage("coefficients")
+    def _update(self, t: float) -> None:
+        self._set_time(t)
+        for equation in self._equations:
+            equation.update(t)
+
+    @contextlib.contextmanager
+    def _clock(self) -> Iterator[None]:
+        """Leave the user's time constant at the solver's time, whatever happens."""
+        try:
+            yield
+        finally:
+            self._set_time(self._t)
+
+    def _adopt_edits(self) -> None:
+        cleaned = [(field, *field.cleaned()) for field in self._fields if field.edited()]
+        for field, x, report in cleaned:
+            field.publish(x)
+            self._reports[field.name], self._settled = report, 0.0
+
+    def _refresh(self) -> None:
+        """Take up the user's changes to the coefficients and the fields."""
+        self._fields[0].check_mesh()
+        self._update(self._t)
+        self._adopt_edits()
+
+    def _publish(self, xs: Vectors) -> None:
+        for field, equation, x in zip(self._fields, self._equations, xs):
+            field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+
+    @log.stage("steady state")
+    def steady(self, *, tolerance: float = 1e-9, max_iterations: int = 100) -> SteadyReport:
+        """Replace the fields by a steady state of the equations with their present coefficients.
+
+        Newton's method starts from the present fields, and keeps their trapped fluxes. The time
+        stays. If it fails, it raises `ConvergenceError` and leaves the fields as they were.
+
+        Args:
+            tolerance: The size of the last correction, as a part of each field.
+            max_iterations: The most corrections.
+        """
+        tolerance = finite("tolerance", tolerance, positive=True)
+        if not (isinstance(max_iterations, numbers.Integral) and max_iterations > 0):
+            raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+        self._settling = True
+        try:
+            self._refresh()
+            gamma, xs = self._steady_gamma(), [field.x for field in self._fields]
+            steady = Steady(
+                self._equations, self._couplings, xs, gamma, 1 / self._max_step(xs), self._passive
+            )
+            zs, report = steady.solve(tolerance, max_iterations)
+            self._accept(zs, gamma)
+        finally:
+            self._settling = False
+        self._publish([z[: len(x)] for z, x in zip(zs, xs)])
+        self._settled = gamma
+        return report
