@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import basix
 import numpy as np
