@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from .mhd.flow_walls import Velocity as Velocity
     from .mhd.incompressible import MHDSolver as MHDSolver
     from .mhd.induction import InductionSolver as InductionSolver
+    from .mhd.scalar import Scalar as Scalar
     from .operators.assembly import assemble_matrix as assemble_matrix
     from .operators.assembly import assemble_vector as assemble_vector
 
@@ -49,6 +50,7 @@ _EXPORTS = {
     "errors": ["BlowUpError", "CheckpointError", "ConvergenceError", "NetFluxError"],
     "mhd.boundaries": ["ConductingWall", "Inflow", "TangentialB", "TangentialE", "ThinWall"],
     "mhd.flow_walls": ["Velocity"],
+    "mhd.scalar": ["Scalar"],
     "mhd.incompressible": ["MHDSolver"],
     "mhd.induction": ["InductionSolver"],
     "io.pictures": ["plot_field"],

@@ -32,6 +32,14 @@ CASE_NAMES = (
     "hunt-5000",
     "thick-wall",
     "fringe",
+    "vacuum",
+    "alpha-squared",
+    "dudley-james",
+    "roberts-modes",
+    "tearing",
+    "convection",
+    "heated-cavity",
+    "bubble",
 )
 
 

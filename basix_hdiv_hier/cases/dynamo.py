@@ -39,4 +39,17 @@ def roberts(settings: Settings) -> list[Figure]:
     ]
 
 
+def roberts_modes(settings: Settings) -> list[Figure]:
+    """The same growth rate, as an eigenvalue."""
+    counts = [3, settings.resolution, settings.resolution]
+    B = settings.field(periodic_box(settings.comm, BOX, counts, settings.cell))
+    (mode,) = InductionSolver(B, velocity=flow, resistivity=RESISTIVITY).modes(1)
+    settings.picture("roberts_mode.png", mode.real["B"], title="The growing mode", plane=("x", 1.0))
+    return [
+        Figure.near("growth rate", mode.rate.real, GROWTH_RATE, 5e-4),
+        Figure.below("residual", mode.residual, 1e-6),
+    ]
+
+
+ROBERTS_MODES = Case(roberts_modes, {"hexahedron": (4, 4)})
 ROBERTS = Case(roberts, {"hexahedron": (3, 6), "tetrahedron": (3, 5)})

@@ -1,12 +1,15 @@
 """The cases' meshes that are more than an even box."""
 
+import itertools
 import pathlib
 import tempfile
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 
 from .. import periodic_box, read_mesh
 from ..parallel import collective
@@ -56,3 +59,31 @@ def grid(
     for x, line in zip(mesh.geometry.x.T, lines):
         x[:] = line[np.rint(x).astype(int)]
     return mesh
+
+
+def cubed_ball(settings: Settings, radii: Sequence[float], n: int) -> dolfinx.mesh.Mesh:
+    """Curved hexahedra: a rounded cube with n a side, in a spherical shell out to each radius."""
+    element = basix.ufl.element("Lagrange", "hexahedron", 4, shape=(3,))
+    local = element.basix_element.points
+    core = 2 * (np.argwhere(np.ones((n,) * 3))[:, None] + local) / n - 1
+    face = 2 * (np.argwhere(np.ones((n, n)))[:, None] + local[:, :2]) / n - 1
+    top = np.concatenate([face, np.ones((*face.shape[:2], 1))], axis=2)
+    sides = np.concatenate([sign * np.roll(top, axis, 2) for axis in range(3) for sign in (1, -1)])
+
+    def rounded(x: np.ndarray, part: float = 1.0) -> np.ndarray:
+        y, z = np.roll(x, 1, -1) ** 2, np.roll(x, 2, -1) ** 2
+        return x * (1 - part + part * np.sqrt(1 - y / 2 - z / 2 + y * z / 3))
+
+    size, depth = 0.5 * radii[0], local[:, 2:]
+    surfaces = [size * rounded(sides, 0.6), *(radius * rounded(sides) for radius in radii)]
+    shells = [(1 - depth) * inner + depth * outer for inner, outer in itertools.pairwise(surfaces)]
+    nodes = np.concatenate([size * rounded(core, 0.6), *shells]).reshape(-1, 3)
+    _, first, cells = np.unique(
+        np.round(nodes + np.pi, 8), axis=0, return_index=True, return_inverse=True
+    )
+    mine = slice(None if settings.comm.rank == 0 else 0)
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    cells = cells.reshape(-1, len(local))
+    return dolfinx.mesh.create_mesh(
+        settings.comm, cells[mine], ufl.Mesh(element), nodes[first][mine], partitioner
+    )

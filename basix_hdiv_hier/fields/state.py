@@ -1,6 +1,8 @@
 """A user's field as the solvers hold it."""
 
+import abc
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -17,21 +19,76 @@ from .cleaning import Cleaning, CleaningReport
 from .flux_balance import FluxBalance
 
 
-class Field:
+class UserField(abc.ABC):
+    """A solver's copy `x` of a user's function, which only `publish` changes.
+
+    Attributes:
+        name: Its name in errors and files.
+        given: The user's space.
+        space: The solver's space.
+    """
+
+    given: Any
+    space: Any
+    constrained: bool
+
+    def __init__(self, function: fem.Function, name: str):
+        check_finite(function, name)
+        self.function, self.name = function, name
+        self.x = self._published = np.zeros(0)
+
+    @abc.abstractmethod
+    def element(self) -> dict[str, Any]:
+        """What a checkpoint says of the user's."""
+
+    @abc.abstractmethod
+    def adopt(self, coefficients: np.ndarray) -> np.ndarray:
+        """The solver's vector for reference coefficients in the user's basis."""
+
+    @abc.abstractmethod
+    def cleaned(self) -> tuple[np.ndarray, CleaningReport | None]:
+        """The solver's vector for the user's function."""
+
+    def in_given_space(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def publish(self, x: np.ndarray) -> None:
+        """Make x the state, and write it to the user's function."""
+        self.x = x
+        self.given.dofs.write(self.function, self.in_given_space(x))
+        self._published = self.function.x.array[: self.given.dofs.size].copy()
+
+    def as_function(self, x: np.ndarray) -> fem.Function:
+        """A new one in the user's space."""
+        function = fem.Function(self.given.V, name=self.name, dtype=np.float64)
+        self.given.dofs.write(function, self.in_given_space(x))
+        return function
+
+    def check_mesh(self) -> None:
+        """Refuse a mesh that has moved, since all of the solver's operators hold its geometry."""
+        if self.given.geometry.moved():
+            raise ValueError(
+                "The mesh has moved: mesh.geometry.x changed after this solver was made. Make a "
+                "new solver, and give it the time with t=solver.t."
+            )
+
+    def edited(self) -> bool:
+        """Whether the user has changed the function since `publish`."""
+        self.check_mesh()
+        current = self.function.x.array[: self.given.dofs.size]
+        return anywhere(self.given.comm, not np.array_equal(current, self._published))
+
+
+class Field(UserField):
     """A solver's copy of a field, in the split basis without its divergence bubbles.
 
     Args:
-        function: The user's function, which only `publish` changes.
-        name: Its name in errors and files.
+        function: The user's function.
+        name: Its name.
         user: The solver's name, for errors.
         constrained: If not, the divergence bubbles stay.
         geometry: That of the mesh, if it exists already.
         balance: Its flux Laplacian, likewise.
-
-    Attributes:
-        given: The user's space.
-        space: The solver's space.
-        x: The owned coefficients in `space`.
     """
 
     def __init__(
@@ -46,28 +103,21 @@ class Field:
         V = space_of(function)
         own_spec(V, user)
         check_real_double(user, function.x.array, V.mesh.geometry.x)
-        check_finite(function, name)
-        self.function, self.name, self.constrained = function, name, constrained
+        super().__init__(function, name)
+        self.constrained = constrained
         self.given: HdivSpace = HdivSpace(V, geometry)
-        self.space = self.given.companion(constrained or self.given.spec.solenoidal)
+        self.space: HdivSpace = self.given.companion(constrained or self.given.spec.solenoidal)
         self.cleaning: Cleaning = Cleaning(self.given, balance)
         self._inward, self._outward = (
             self.given.conversion_to(self.space),
             self.space.conversion_to(self.given),
         )
         self._fluxes = self.space.dofs.select(columns=self.space.flux_functions)
-        self.x = self._published = np.zeros(0)
 
-    def check_mesh(self) -> None:
-        """Refuse a mesh that has moved, since all of the solver's operators hold its geometry."""
-        if self.given.geometry.moved():
-            raise ValueError(
-                "The mesh has moved: mesh.geometry.x changed after this solver was made. Make a "
-                "new solver, and give it the time with t=solver.t."
-            )
+    def element(self) -> dict[str, Any]:
+        return self.given.spec.arguments()
 
     def adopt(self, coefficients: np.ndarray) -> np.ndarray:
-        """The solver's vector for reference coefficients in the user's basis."""
         self.check_mesh()
         return self.space.dofs.join(coefficients @ self._inward)
 
@@ -83,22 +133,14 @@ class Field:
         before, after = dofs.owned.gather(x), dofs.owned.gather(self.cleaning.cleaned(x))
         return self.adopt(after), self.cleaning.report("bubbles", before, after)
 
-    def edited(self) -> bool:
-        """Whether the user has changed the function since `publish`."""
-        self.check_mesh()
-        current = self.function.x.array[: self.given.dofs.size]
-        return anywhere(self.given.comm, not np.array_equal(current, self._published))
-
-    def publish(self, x: np.ndarray) -> None:
-        """Make x the state, and write it to the user's function."""
-        self.x, dofs = x, self.given.dofs
+    def in_given_space(self, x: np.ndarray) -> np.ndarray:
+        dofs = self.given.dofs
         if self.space is not self.given:
             x = dofs.join(self.in_given_basis(x))
         if self.constrained and not self.given.is_split:
             # The paper's basis magnifies the rounding of that change.
             x = x + dofs.join(self.cleaning.bubbles(dofs.owned.gather(x)))
-        dofs.write(self.function, x)
-        self._published = self.function.x.array[: dofs.size].copy()
+        return x
 
     def fluxes(self, x: np.ndarray) -> np.ndarray:
         """The outward fluxes, `[cell, facet]`."""

@@ -15,15 +15,16 @@ import numpy as np
 from ..elements import reference
 from ..elements.spec import BASIS_VERSION
 from ..errors import CheckpointError
-from ..fields.state import Field
+from ..fields.state import Field, UserField
 from ..meshes import identity
 from ..meshes.geometry import Geometry
 from ..operators.hdiv_space import HdivSpace
+from ..operators.scalar_space import ScalarSpace
 from ..parallel import anywhere, collective, largest
 from . import checkpoint_file
 
 
-def _describe(fields: Sequence[Field], version: int) -> dict[str, Any]:
+def _describe(fields: Sequence[UserField], version: int) -> dict[str, Any]:
     geometry = fields[0].given.geometry
     topology, degree = geometry.mesh.topology, identity.geometry_degree(geometry)
     return {
@@ -35,8 +36,7 @@ def _describe(fields: Sequence[Field], version: int) -> dict[str, Any]:
         },
         "basis_version": BASIS_VERSION,
         "fields": [
-            {"name": f.name, "width": f.given.dofs.width, "element": f.given.spec.arguments()}
-            for f in fields
+            {"name": f.name, "width": f.given.dofs.width, "element": f.element()} for f in fields
         ],
     }
 
@@ -45,7 +45,7 @@ def _place(geometry: Geometry, cell: int) -> str:
     return f"({', '.join(f'{x:.9g}' for x in geometry.nodes[cell].mean(axis=0))})"
 
 
-def check(path: str | os.PathLike, fields: Sequence[Field]) -> None:
+def check(path: str | os.PathLike, fields: Sequence[UserField]) -> None:
     """Raise what would keep a checkpoint from being written, or from being read again."""
     geometry = fields[0].given.geometry
     comm, first = geometry.comm, checkpoint_file.first_record(geometry.comm, geometry.num_cells)
@@ -59,7 +59,7 @@ def check(path: str | os.PathLike, fields: Sequence[Field]) -> None:
     checkpoint_file.check_target(comm, pathlib.Path(path))
 
 
-def write(path: str | os.PathLike, fields: Sequence[Field], state: dict[str, Any]) -> None:
+def write(path: str | os.PathLike, fields: Sequence[UserField], state: dict[str, Any]) -> None:
     check(path, fields)
     geometry = fields[0].given.geometry
     shapes = identity.shapes(geometry)
@@ -96,7 +96,7 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     )
 
 
-def _check_header(file: checkpoint_file.CheckpointFile, fields: Sequence[Field]) -> None:
+def _check_header(file: checkpoint_file.CheckpointFile, fields: Sequence[UserField]) -> None:
     path, stored = file.path, file.header
     if difference := _differences(stored["mesh"], _describe(fields, file.version)["mesh"]):
         raise CheckpointError(f"{path} is for another mesh: {difference}.")
@@ -111,7 +111,7 @@ def _check_header(file: checkpoint_file.CheckpointFile, fields: Sequence[Field])
             f"{' and '.join(names)}."
         )
     for field in fields:
-        if difference := _differences(elements[field.name], field.given.spec.arguments()):
+        if difference := _differences(elements[field.name], field.element()):
             raise CheckpointError(
                 f"{path} has {field.name} in another element or basis: {difference}."
             )
@@ -181,8 +181,23 @@ def _turned(space: HdivSpace, stored: np.ndarray, turns: np.ndarray) -> tuple[np
     return result, not anywhere(space.comm, lost > 1e-10 * largest(space.comm, stored @ basis))
 
 
-def _laid_on(path: pathlib.Path, field: Field, stored: np.ndarray, turns: np.ndarray) -> np.ndarray:
+def _turned_scalar(space: ScalarSpace, stored: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    cell, result = space.geometry.cell, stored.copy()
+    points = reference.quadrature(cell, 2 * space.degree)[0]
+    for index in np.unique(turns[turns > 0]):
+        moved = space.table(identity.symmetries(cell)[index](points))
+        result[turns == index] = (
+            stored[turns == index] @ np.linalg.lstsq(space.table(points), moved)[0].T
+        )
+    return result
+
+
+def _laid_on(
+    path: pathlib.Path, field: UserField, stored: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
     space = field.given
+    if not isinstance(field, Field):
+        return _turned_scalar(space, stored, turns)
     coefficients, exact = _turned(space, stored, turns)
     if space.spec.bubble and not exact:
         raise CheckpointError(
@@ -199,7 +214,7 @@ def _laid_on(path: pathlib.Path, field: Field, stored: np.ndarray, turns: np.nda
 
 
 def read(
-    path: str | os.PathLike, fields: Sequence[Field], schemes: Collection[str]
+    path: str | os.PathLike, fields: Sequence[UserField], schemes: Collection[str]
 ) -> tuple[dict[str, Any], list[np.ndarray]]:
     """The stepper's state and each field's reference coefficients, after every check."""
     path, geometry = pathlib.Path(path), fields[0].given.geometry

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..fields import broken
-from ..fields.state import Field
+from ..fields.state import Field, UserField
 from ..meshes.geometry import Geometry, Points
 from ..meshes.identity import Symmetry, geometry_degree
 from ..parallel import collective
@@ -38,7 +38,12 @@ class Quantity(NamedTuple):
     sampler: Callable[[Points], Callable[[], np.ndarray]]
 
     @classmethod
-    def of(cls, field: Field) -> "Quantity":
+    def of(cls, field: UserField) -> "Quantity":
+        if not isinstance(field, Field):
+            return cls.derived(field.name, lambda: field.function)._replace(
+                degree=field.given.degree
+            )
+
         def sampler(points: Points) -> Callable[[], np.ndarray]:
             sample = field.given.values(points)
             return lambda: sample.everywhere(field.given.dofs.read(field.function))

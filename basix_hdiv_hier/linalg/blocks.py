@@ -1,6 +1,6 @@
 """A sparse system that is collected block by block, between unknowns that have names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -52,6 +52,15 @@ class BlockSystem:
         self.declare(multiplier := f"multiplier of {name}", halo, used)
         self.add(multiplier, name, rows)
         self.add(name, multiplier, rows.T)
+
+    def add_imaginary(self, blocks: Mapping[str, scipy.sparse.sparray]) -> None:
+        """Add i times some diagonal blocks. Each unknown x gains the imaginary part "i x"."""
+        for name, (halo, free) in list(self._unknowns.items()):
+            self.declare(f"i {name}", halo, free)
+        self._blocks |= {(f"i {i}", f"i {j}"): block for (i, j), block in self._blocks.items()}
+        for name, block in blocks.items():
+            self.add(name, f"i {name}", -block)
+            self.add(f"i {name}", name, block)
 
     def solver(
         self,

@@ -34,6 +34,12 @@ class Store:
         self._data = aligned(self.count, size)
         self.struct = longs([kind, *shape, size, word(self._data)])
 
+    @classmethod
+    def of(cls, runs: np.ndarray, matrices: np.ndarray) -> "Store":
+        store = cls(runs, (matrices.shape[1], matrices.shape[2]))
+        store._data[:] = matrices.mT.reshape(len(matrices), -1)
+        return store
+
     @property
     def classes(self) -> np.ndarray:
         """Each cell's matrix."""

@@ -128,6 +128,12 @@ class Geometry:
         """That of the box around the whole mesh."""
         return float(np.linalg.norm(np.subtract(*self.bounds())))
 
+    def diameter_of(self, cells: np.ndarray) -> float:
+        """The same for the owned cells in a mask, if there are any."""
+        if not anywhere(self.comm, cells.any()):
+            return self.diameter
+        return float(np.linalg.norm(np.subtract(*self.bounds(np.flatnonzero(cells)))))
+
     def walled_off(self, cells: np.ndarray) -> "Geometry":
         """A copy in which all facets of the cells in a mask count as exterior."""
         other = copy.copy(self)
@@ -138,9 +144,10 @@ class Geometry:
         """The nodes' weights at reference points, with derivatives: `[derivative, point, node]`."""
         return self._element.tabulate(1, points)[..., 0]
 
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The corners of the box around the whole mesh."""
-        low, high = self.nodes.min(axis=(0, 1)), self.nodes.max(axis=(0, 1))
+    def bounds(self, cells: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the box around the whole mesh, or around some cells."""
+        low = self.nodes[cells].min(axis=(0, 1), initial=np.inf)
+        high = self.nodes[cells].max(axis=(0, 1), initial=-np.inf)
         self.comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
         self.comm.Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
         return low, high

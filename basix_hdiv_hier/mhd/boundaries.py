@@ -91,7 +91,9 @@ def by_facet(
 
 
 class Walls:
-    """The magnetic boundary. Masks are `[cell, facet]`; point data cover the boundary's cells.
+    """The magnetic boundary. Masks are `[cell, facet]`; point data cover `cells`.
+
+    By default those are the cells on the boundary.
 
     Attributes:
         electric: Where n x E is given, and with it B . n.
@@ -104,7 +106,14 @@ class Walls:
         E: The given E, likewise.
     """
 
-    def __init__(self, space: HdivSpace, given: Any, tags: MeshTags | None, degree: int):
+    def __init__(
+        self,
+        space: HdivSpace,
+        given: Any,
+        tags: MeshTags | None,
+        degree: int,
+        cells: np.ndarray | None = None,
+    ):
         geometry, facets = space.geometry, space.geometry.facets
         self.conditions = by_facet(facets, given, tags, "boundaries")
         for condition, _ in self.conditions:
@@ -118,7 +127,7 @@ class Walls:
         self.has_thin = anywhere(space.comm, self.thin.any())
         self.electric = facets.exterior & ~(self.inflow | self.tangential | self.thin)
         self.conducting = self.electric & ~self._mask(facets, TangentialE)
-        self.cells = np.flatnonzero(facets.exterior.any(axis=1))
+        self.cells = np.flatnonzero(facets.exterior.any(axis=1)) if cells is None else cells
         if space.spec.family == "BDM" and anywhere(space.comm, self.electric.any()):
             degree = max(degree, 2 * space.degree + 2)  # E has one degree more than B.
         self.degree = geometry.raised(degree)

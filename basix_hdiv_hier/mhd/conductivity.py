@@ -26,6 +26,9 @@ from .boundaries import ThinWall, Walls
 if TYPE_CHECKING:
     from .resistivity import Resistivity
 
+#: What stands for an infinite resistivity. The caps on the diffusion number make it one.
+INSULATOR = 1e300
+
 
 class ThinWalls:
     """c and eta at the points of the walls' rule."""
@@ -43,7 +46,9 @@ class ThinWalls:
         ]
         if any(isinstance(wall, ThinWall) and wall.c is None for wall, _ in walls.conditions):
             raise TypeError("c of ThinWall must be a number or a coefficient, not None.")
-        self._eta = Piecewise(eta, "resistivity", 1, geometry, points, walls.cells, cell_tags)
+        self._eta = Piecewise(
+            eta, "resistivity", 1, geometry, points, walls.cells, cell_tags, infinity=INSULATOR
+        )
 
     def update(self, t: float) -> int:
         """Evaluate both, and return a count of their changes."""
@@ -93,12 +98,18 @@ class Conductivity:
         walls, F = self._thin.walls, self._resistivity.space.arguments[1] if F is None else F
         return self.wall * inner(tangential(E, walls.n), F) * walls.ds
 
+    def in_cells(self, E: Any, F: Any = None) -> ufl.Form:
+        """(E / eta, F); by default for the test function."""
+        return (
+            self.inside
+            * inner(E, self._resistivity.space.arguments[1] if F is None else F)
+            * self.dx
+        )
+
     def form(self, e: Any = None) -> ufl.Form:
         """(e / eta, F) with the walls' part; by default for the trial function."""
-        trial, F = self._resistivity.space.arguments
-        e = trial if e is None else e
-        form = self.inside * inner(e, F) * self.dx
-        return form + self.in_wall(e) if self._thin else form
+        e = self._resistivity.space.arguments[0] if e is None else e
+        return self.in_cells(e) + self.in_wall(e) if self._thin else self.in_cells(e)
 
     def inverse(self, form: Form, exact: bool, options: Options) -> Operator:
         """That of a form which holds this one, or BDDC's."""

@@ -13,13 +13,12 @@ within a cell, as in a liquid metal, their part fades from the penalty of u, whi
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
 from ufl import avg, curl, dot, inner, jump
 
-from ..fields.solenoidal import HarmonicFields
 from ..meshes.halo import Halo
 from ..operators.at_points import AtPoints
 from ..operators.hdiv_space import HdivSpace
@@ -28,29 +27,22 @@ from ..operators.operator import Operator
 from ..operators.terms import Known, PointValues, cross, measure, tangential
 from ..parallel import anywhere, largest
 from .boundaries import Walls
-from .courant import crossing_rate, stable_step
+from .courant import crossing_rate
 from .flow import Flow
 from .mean_field import MeanField
 from .resistivity import Resistivity
+from .state import State
 
 #: Keeps the derivative of a speed finite where that is zero.
 _TINY = 1e-150
-
-
-class State(NamedTuple):
-    """The fields in forms. `carrying` is B without the fields of trapped flux: like the mean field,
-    those carry no current."""
-
-    u: Known
-    B: Known
-    carrying: Known
 
 
 class Coupling:
     """Evaluates those terms.
 
     Args:
-        velocity: The space of u.
+        velocity: The space that tests the momentum equation.
+        state: The fields.
         flow: u.
         resistivity: That of B, with its space.
         walls: The magnetic boundary.
@@ -64,6 +56,7 @@ class Coupling:
     def __init__(
         self,
         velocity: HdivSpace,
+        state: State,
         flow: Flow,
         resistivity: Resistivity,
         walls: Walls,
@@ -75,7 +68,7 @@ class Coupling:
         self._flow, self._resistivity, self._walls, self._mean = flow, resistivity, walls, mean
         _ = geometry.facets.neighbours  # Refuses a mesh without ghost cells now.
         self.degree, self._dx = degree, measure("dx", geometry.mesh, degree)
-        self._u, self._B = (Known(space.V) for space in self._spaces)
+        self.state, self._u, self._B = state, state.known["u"], state.known["B"]
         self._stuck, self._ideal, self._damping = (
             walls.data(),
             walls.data(),
@@ -97,16 +90,13 @@ class Coupling:
         )
         self._stuck.set(walls.at_points(self.stuck))
         self._ideal.set(walls.at_points(resistivity.ideal))
-        speeds = self._spaces[0].degree * resistivity.least / geometry.volumes ** (1 / geometry.dim)
+        speeds = (
+            self._spaces[0].degree
+            * np.minimum(resistivity.least, 1e100)
+            / geometry.volumes ** (1 / geometry.dim)
+        )
         halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
-        self._damping.set(halo.extend(np.minimum(speeds, 1e100))[:, None, None])
-
-    @functools.cached_property
-    def _carrying(self) -> Known:
-        return Known(self._spaces[1].V)
-
-    def state(self, trapped: bool) -> State:
-        return State(self._u, self._B, self._carrying if trapped else self._B)
+        self._damping.set(halo.extend(speeds)[:, None, None])
 
     @property
     def on_walls(self) -> tuple[Any, Any, Any]:
@@ -161,44 +151,32 @@ class Coupling:
         flux = (1 - electric + leaving) * flux - inward * gap - leaving * cross(n, walls.E)
         return momentum, dot(flux, C)
 
-    def _build(self, trapped: bool, moves: bool) -> Nonlinear:
-        (u, B, carrying), walls = self.state(trapped), self._walls
+    def _build(self, moves: bool) -> Nonlinear:
+        carrying, walls = self.state.carrying, self._walls
         momentum, induction = self._inside(carrying)
         if moves:
             on_u, on_B = self._boundary(carrying)
             momentum, induction = momentum + on_u * walls.ds, induction + on_B * walls.ds
+        if moves and self._flow.walls.has_solid:
+            normal = dot(self._u, self._u) / 2 * dot(self.velocity.arguments[1], walls.n)
+            momentum += normal * self._flow.walls.over_interface(walls.degree)
         if walls.gives_E:
             induction += dot(cross(walls.n, walls.E), self._spaces[1].arguments[1]) * walls.ds
-        fields = [B, carrying][: 1 + trapped]
-        unknowns = {"u": (self._spaces[0].dofs, [u]), "B": (self._spaces[1].dofs, fields)}
-        return Nonlinear(self._spaces[0].geometry, unknowns, {"u": momentum, "B": induction})
+        return Nonlinear(
+            self._spaces[0].geometry, self.state.variables, {"u": momentum, "B": induction}
+        )
 
-    def take(self, xs: list[np.ndarray], harmonic: HarmonicFields | None = None) -> None:
-        """Set the fields in forms."""
-        for known, space, x in zip((self._u, self._B), self._spaces, xs):
-            known.x.array[:] = space.dofs.halo.extend(x)
-        if harmonic and harmonic.count:
-            carrying = harmonic.removed_from(xs[1])
-            self._carrying.x.array[:] = self._spaces[1].dofs.halo.extend(carrying)
-
-    def terms(self, harmonic: HarmonicFields, walls_too: bool = False) -> Nonlinear:
+    def terms(self, walls_too: bool = False) -> Nonlinear:
         """The forms. `walls_too` makes them right for test functions with a flux through walls."""
-        return self._terms(harmonic.count > 0, walls_too or self._slides or self._flow.walls.flows)
-
-    def __call__(self, xs: list[np.ndarray], harmonic: HarmonicFields) -> list[np.ndarray]:
-        """The functionals in the momentum and induction equations, for u and B."""
-        self.take(xs, harmonic)
-        terms = self.terms(harmonic)
-        return [terms("u"), harmonic.blind(terms("B"))]
+        return self._terms(walls_too or self._slides or self._flow.walls.flows)
 
     @functools.cached_property
     def _product(self) -> Operator:
         velocity = self._spaces[0]
         return velocity.operator(dot(self._B, velocity.arguments[1]) * self._dx)
 
-    def cross_helicity(self, xs: list[np.ndarray]) -> float:
-        self.take(xs)
-        return self._spaces[0].comm.allreduce(float(xs[0] @ self._product()))
+    def cross_helicity(self, u: np.ndarray) -> float:
+        return self._spaces[0].comm.allreduce(float(u @ self._product()))
 
     def kinetic_density(self) -> np.ndarray:
         """|u|^2 / 2 at the points of the rule of `degree`."""
@@ -210,8 +188,16 @@ class Coupling:
         rates = (crossing_rate(geometry, self._u + sign * H) for sign in (1, -1))
         return AtPoints(self._flow.walls.fluid * ufl.max_value(*rates), geometry, self.degree)
 
-    def max_step(self, xs: list[np.ndarray]) -> float:
-        """A bound on the explicit step for the Alfven waves, which travel at u + H and u - H."""
-        self.take(xs)
-        rate = largest(self._spaces[0].comm, self._rates())
-        return min(stable_step(space, rate) for space in self._spaces)
+    def crossing_rate(self) -> float:
+        """The largest of the Alfven waves, which travel at u + H and u - H."""
+        return largest(self._spaces[0].comm, self._rates())
+
+    def speeds(self) -> tuple[float, float]:
+        """The largest |u|, and the largest |H| in the fluid."""
+        geometry, H = self._spaces[0].geometry, self._B + self._mean.inside
+        squares = (
+            AtPoints(self._flow.walls.fluid * dot(w, w), geometry, self.degree)()
+            for w in (self._u, H)
+        )
+        flow, waves = (largest(geometry.comm, square) ** 0.5 for square in squares)
+        return flow, waves

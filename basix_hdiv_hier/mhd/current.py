@@ -12,10 +12,11 @@ from dolfinx import fem
 
 from ..fields.broken import projected
 from ..linalg.krylov import Krylov
+from ..operators.at_points import AtPoints
 from ..operators.operator import Operator
-from ..operators.terms import cell_test
+from ..operators.terms import PointValues, cell_test
 from ..parallel import largest, total
-from .conductivity import Conductivity
+from .conductivity import INSULATOR, Conductivity
 from .resistivity import CAP, RANGE, Resistivity
 
 _OPTIONS = {"ksp_norm_type": "natural", "ksp_rtol": 1e-12}
@@ -26,11 +27,13 @@ class Drive(NamedTuple):
 
     Attributes:
         known: The reference coefficients of e's values on walls and of its jumps.
-        emf: In UFL, u x B for the motion along thin walls; None if there is none.
+        sliding: In UFL, u x B for the motion along thin walls; None if there is none.
+        emf: The user's, likewise.
     """
 
     known: np.ndarray
-    emf: Any
+    sliding: Any = None
+    emf: Any = None
 
 
 class Current:
@@ -39,7 +42,8 @@ class Current:
     def __init__(self, resistivity: Resistivity):
         self._resistivity, self._comm = resistivity, resistivity.hdiv.comm
         self._weight = Conductivity(resistivity)
-        self._sliding: tuple[Any, Operator, Operator] | None = None
+        self._driven: dict[tuple[int, int], tuple[Operator, Operator]] = {}
+        self._resistive = PointValues(resistivity.hdiv.V.mesh)
         self._built: tuple[int, float] | None = None
 
     @functools.cached_property
@@ -61,6 +65,7 @@ class Current:
         rms = hdiv.norm(hdiv.dofs.owned.gather(x)) / geometry.volume**0.5
         widths = geometry.volumes[:, None] ** (1 / geometry.dim)
         noise = 1e-12 * rms * dofs.halo.sum_at(dofs.dofmap, widths)[: dofs.size]
+        noise[~space.in_cells(eta < INSULATOR)] = np.inf
         if dt > 0:
             # No current outlasts a step in these cells, unless nothing else can carry it.
             insulating = eta > CAP * resistivity.squared_widths / dt
@@ -73,27 +78,43 @@ class Current:
         """A round number near the largest eta that this current meets."""
         dofs, eta = self._resistivity.space.dofs, self._resistivity.least
         conductivity = dofs.halo.sum_at(dofs.dofmap, 1 / np.maximum(eta, 1e-300)[:, None])
-        met = largest(self._comm, 1 / conductivity[: dofs.size][b != 0]) or largest(self._comm, eta)
+        met = largest(self._comm, 1 / conductivity[: dofs.size][b != 0]) or largest(
+            self._comm, eta[eta < INSULATOR]
+        )
         return 10.0 ** (20 * round(np.log10(max(met, 1e-300)) / 20))
 
-    def _in_walls(self, emf: Any) -> tuple[np.ndarray, float]:
-        """The current that an emf drives in thin walls, and its product with that emf."""
-        space, weight = self._resistivity.space, self._weight
-        if self._sliding is None or self._sliding[0] is not emf:
-            square = weight.in_wall(emf, emf * cell_test(space.V.mesh))
-            operators = space.operator(weight.in_wall(emf)), Operator(square, space.hdiv.geometry)
-            self._sliding = emf, *operators
-        return self._sliding[1](), total(self._comm, self._sliding[2]())
+    def _driven_by(self, drive: Drive) -> tuple[np.ndarray | float, float]:
+        """The current that motion and an emf drive, and its product with them."""
+        space, weight, key = (
+            self._resistivity.space,
+            self._weight,
+            (id(drive.sliding), id(drive.emf)),
+        )
+        terms = [(weight.in_wall, drive.sliding)] * (drive.sliding is not None)
+        if drive.emf is not None:
+            self._resistive.set(1.0 * (self._resistivity.least > 0)[:, None, None])
+            terms.append((weight.in_cells, -self._resistive * drive.emf))
+        if not terms:
+            return 0.0, 0.0
+        if key not in self._driven:
+            one = cell_test(space.V.mesh)
+            squares = Operator(sum(form(E, E * one) for form, E in terms), space.hdiv.geometry)
+            self._driven[key] = space.operator(sum(form(E) for form, E in terms)), squares
+        return self._driven[key][0](), total(self._comm, self._driven[key][1]())
 
-    def density(self, x: np.ndarray, e: np.ndarray | None) -> fem.Function:
-        """e / eta, or the curl of the field x in ideal cells."""
+    def density(self, x: np.ndarray, e: np.ndarray | None, emf: Any) -> fem.Function:
+        """(e + emf) / eta, or the curl of the field x in ideal cells."""
         resistivity, hdiv, rule = self._resistivity, self._resistivity.hdiv, self._resistivity.rule
         values = hdiv.curls(rule).everywhere(hdiv.dofs.owned.gather(x))
         if e is not None:
-            cells = resistivity.least > 0
-            values[cells] = (
-                resistivity.space.values(rule).everywhere(e)[cells] / resistivity.values[cells]
-            )
+            cells, whole = resistivity.least > 0, resistivity.space.values(rule).everywhere(e)
+            if emf is not None:
+                zero = fem.Constant(hdiv.V.mesh, np.float64(0))
+                parts = emf if emf.ufl_shape else [emf]
+                whole += np.hstack(
+                    [AtPoints(part + zero, hdiv.geometry, rule.degree)() for part in parts]
+                )
+            values[cells] = whole[cells] / resistivity.values[cells]
         return projected(rule, hdiv.degree, values, "current_density")
 
     def solve(self, x: np.ndarray, drive: Drive, dt: float) -> tuple[np.ndarray, float]:
@@ -115,13 +136,14 @@ class Current:
                 self._comm, len(b), "The solve for the current", _OPTIONS, definite=True
             )
             self._built = resistivity.revision, unit
-        driven, square = (0 * b, 0.0) if drive.emf is None else self._in_walls(drive.emf)
+        driven, square = self._driven_by(drive)
+        driven = driven + 0 * b
         # The solve is for e over its own size, which squares without overflow.
         size = max(
             unit * largest(self._comm, b), *(largest(self._comm, a) for a in (drive.known, driven))
         )
         if size == 0:
-            return drive.known, 0.0
+            return drive.known, square / unit
         known, driven = drive.known / size, driven / size
         b = b * (unit / size) + driven - space.dofs.owned.scatter(self._broken_mass(known.ravel()))
         e = self._krylov.solve(self._mass, self._inverse, b * resistivity.free)

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx.mesh import MeshTags
 
 from ..meshes.geometry import Geometry
 from ..meshes.halo import Halo
 from ..meshes.tags import tagged
-from ..operators.terms import PointValues
+from ..operators.terms import PointValues, measure
 from ..parallel import anywhere
 from .boundaries import by_facet
 
@@ -30,6 +31,7 @@ class FlowWalls:
     Attributes:
         solid: A mask of the owned cells without fluid; `ghosted_solid` covers all local ones.
         geometry: The mesh, with the facets of those counted as exterior.
+        interface: The surface of the solids.
         moving: Where a `Velocity` is given; `given` has each with its facets.
         no_slip: Where any velocity is given, zero included.
         outflow: Where the fluid is free to leave.
@@ -61,6 +63,7 @@ class FlowWalls:
 
         exterior, wet = self.geometry.facets.exterior, ~self.solid[:, None]
         self.no_slip, self.outflow, self.moving = exterior & wet, exterior & False, exterior & False
+        self.interface = exterior & wet & ~outer
         self.given: list[tuple[Any, np.ndarray]] = []
         tags = list(walls) if isinstance(walls, Mapping) else [None]
         for tag, (kind, mask) in zip(
@@ -73,15 +76,15 @@ class FlowWalls:
                 )
             if not isinstance(kind, Velocity) and kind == "no-slip":
                 continue
-            marked = geometry.facets.with_tag(facet_tags, tag) if tag is not None else outer
-            if anywhere(comm, (marked & wet & ~outer).any()) or (
-                tag is not None and not anywhere(comm, (marked & wet).any())
-            ):
-                raise ValueError(
-                    f"Tag {tag!r} in walls is on a solid, which is at rest and has no slip, so it "
-                    f"cannot be {kind!r}."
-                )
-            mask = mask & wet & outer
+            allowed = wet & (outer | (not isinstance(kind, Velocity) and kind == "free-slip"))
+            if tag is not None:
+                marked = geometry.facets.with_tag(facet_tags, tag) & wet
+                if anywhere(comm, (marked & ~allowed).any()) or not anywhere(comm, marked.any()):
+                    raise ValueError(
+                        f"Tag {tag!r} in walls is on a solid, which is closed and at rest, so it "
+                        f"cannot be {kind!r}."
+                    )
+            mask = mask & allowed
             if isinstance(kind, Velocity):
                 self.moving |= mask
                 self.given.append((kind.g, mask))
@@ -91,6 +94,10 @@ class FlowWalls:
         self.closed, self.has_outlet = exterior & ~self.outflow, anywhere(comm, self.outflow.any())
         self.flows = self.has_outlet or bool(self.given)
         self.cells = np.flatnonzero(exterior.any(axis=1))
+
+    def over_interface(self, degree: int) -> ufl.Measure:
+        """The measure of the fluid's side of the solids' surface."""
+        return measure("ds", self.geometry.mesh, degree, np.argwhere(self.interface))
 
     @property
     def between(self) -> Any:

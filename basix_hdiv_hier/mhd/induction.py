@@ -8,16 +8,21 @@ from dolfinx.mesh import MeshTags
 
 from ..fields.interpolation import check_quadrature_degree
 from ..fields.state import Field
+from ..operators.terms import measure
+from ..parallel import largest
 from ..stepping.equation import Vectors
 from .advection import Advection
 from .boundaries import Walls
+from .conductivity import INSULATOR
 from .magnetic_solves import MagneticEquation
 from .solver import MagneticSolver
+from .stage_coupling import StageCoupling
+from .state import State
 from .velocity import GivenFlow
 
 
 class InductionSolver(MagneticSolver):
-    """Solves dB/dt = curl(u x B - eta curl B) + source, with div B = 0 inside every stage.
+    """Solves dB/dt = curl(u x B + emf - eta curl B) + source, with div B = 0 inside every stage.
 
     A coefficient is a number, a tuple, a `Constant`, a `Function`, a UFL expression, or a callable
     f(x) or f(x, t). Changes to the `Constant`s and `Function`s in it take effect in the next step.
@@ -29,8 +34,9 @@ class InductionSolver(MagneticSolver):
             tags to its values. None is zero.
         dt: The step. With the explicit scheme, None takes it from the CFL condition. `steady`, and
             `run` with a tolerance, need none.
-        resistivity: eta, which may be zero, or a mapping from cell tags to its values.
+        resistivity: eta, which may be zero or infinite, or a mapping from cell tags to its values.
         source: A solenoidal vector; the gradient part of any other has no effect.
+        emf: A vector; in 2-D a scalar. Like `source`, it may be UFL in the solver's own fields.
         boundaries: One condition for the whole boundary, or a mapping from facet tags to
             conditions. The rest of the boundary is a conducting wall.
         facet_tags: The tags that `boundaries` and `flux` refer to.
@@ -64,6 +70,7 @@ class InductionSolver(MagneticSolver):
         constrained: bool = True,
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        emf: Any = None,
     ):
         super().__init__(dt, scheme, cfl, t, time)
         self._facet_tags = facet_tags
@@ -74,12 +81,24 @@ class InductionSolver(MagneticSolver):
         walls = Walls(space, boundaries, facet_tags, degree)
         flow = GivenFlow(space.geometry, velocity, cell_tags, degree, walls.degree)
         self._advection = Advection(space, flow, walls, constrained)
+        self._B, self._state, options = field, State([field]), petsc_options or {}
         self._magnetic = MagneticEquation(
-            field, walls, self._advection, resistivity, source, cell_tags, petsc_options or {}
+            field, walls, self._advection, resistivity, source, emf, self._state, cell_tags, options
         )
         self._fields, self._equations, self._absent = [field], [self._magnetic], {}
         self.B = B
-        self._start()
+        forms = self._magnetic.feedback(measure("dx", space.V.mesh, flow.rule.degree))
+        self._finish(forms, velocity=velocity, resistivity=resistivity, boundaries=boundaries)
+
+    def _couplings(self, zs: Vectors) -> StageCoupling | None:
+        if not self._feedback.forms:
+            return None
+        return StageCoupling(self._state, self._magnetic, [], self._feedback)
+
+    def _frequency(self, xs: Vectors) -> float:
+        conducts = self._magnetic.resistivity.least < INSULATOR
+        speed = largest(self._comm, self._advection.velocity.inside[conducts])
+        return 4 * speed / self._B.space.geometry.diameter_of(conducts) + self._feedback_rate()
 
     def _transport(self, xs: Vectors) -> Vectors:
         advection = self._advection

@@ -18,26 +18,30 @@ from typing import Any
 
 import numpy as np
 from dolfinx.mesh import MeshTags
+from ufl import dot
 
 from ..errors import ConvergenceError
 from ..fields.solenoidal import HarmonicFields
 from ..fields.state import Field
 from ..linalg.options import Options
 from ..operators.operator import Operator
-from ..operators.terms import Known, cross
+from ..operators.terms import cross
 from ..parallel import anywhere, largest, norm
-from ..stepping.equation import Equation
+from ..stepping.solenoidal import SolenoidalEquation
 from ..stepping.staged import Staged
 from .advection import Advection
 from .boundaries import Walls
+from .conductivity import INSULATOR
 from .current import Current, Drive
+from .emf import Emf
 from .resistivity import Resistivity
 from .sliding import Sliding
 from .sources import Source
+from .state import State
 from .wall_fields import WallField, WallSource
 
 
-class MagneticStage(Equation):
+class MagneticStage(SolenoidalEquation):
     """The terms of the stage problem of B.
 
     Attributes:
@@ -54,15 +58,25 @@ class MagneticStage(Equation):
         advection: Advection | None,
         resistivity: Any,
         source: Any,
+        emf: Any,
+        state: State,
         cell_tags: MeshTags | None,
         options: Options,
     ):
         space = field.space
         super().__init__(space, walls.electric, field.constrained, options)
         self.field, self.walls, self.advection, self.implicit = field, walls, advection, True
-        self.resistivity = Resistivity(space, resistivity, walls, cell_tags)
+        self.resistivity = Resistivity(space, resistivity, walls, cell_tags, emf is not None)
+        source, self._own_source = state.split(source, "source", space.geometry.dim)
+        self.emf = Emf(self.resistivity, *state.split(emf, "emf", 2 * space.geometry.dim - 3))
+        state.harmonic, self._B = lambda: self.harmonic, state.known["B"]
         self._source = Source(space, source, "source", 2 * space.degree + 2)
         self._driven = anywhere(self.comm, (walls.electric & ~walls.conducting).any())
+        if self._driven and self._own_source is not None:
+            raise ValueError(
+                "A source that depends on the solver's fields cannot be combined with TangentialE, "
+                "whose wall it would have to cross. Give it as an emf."
+            )
         self._wall_field = WallField(self.resistivity.space, walls) if self._driven else None
         self._wall_source = (
             WallSource(space, source) if self._driven and source is not None else None
@@ -71,7 +85,6 @@ class MagneticStage(Equation):
         #: The same, while there is a jump to lift.
         self._sliding: Sliding | None = None
         self.current = Current(self.resistivity)
-        self._B = Known(space.V)
         self._motional = False
         self._previous: tuple[Any, Any] = False, None
         self._factorised_eta = np.zeros(0)
@@ -81,6 +94,7 @@ class MagneticStage(Equation):
         if self.resistivity.update(t) and self.resistivity.far_from(self._factorised_eta):
             self._inverse = None
         self._source.update(t)
+        self.emf.update(t)
         if self.advection is not None:
             self.advection.update(t, self.resistivity)
         self._sliding = self._lifting if self._lifting and self._lifting.update(t) else None
@@ -104,9 +118,9 @@ class MagneticStage(Equation):
 
     def _may_relax(self, gamma: float) -> bool:
         """Not where a small error is a large current, or if the trapped fluxes are not known."""
-        known = self.advection is None or self.advection.moves or "harmonic" in vars(self)
+        known = self.advection is None or self.advection.moves
         known |= not anywhere(self.comm, len(self.walls.cells))
-        return known and not (self.resistivity.active and self.resistivity.stage(gamma).rough)
+        return known and not (self.resistivity.active and self.resistivity.stage(gamma).poor)
 
     def conserving(self, z: np.ndarray, residual: Callable[[], np.ndarray]) -> np.ndarray:
         size = self.space.dofs.size
@@ -120,13 +134,20 @@ class MagneticStage(Equation):
         return data if self.implicit else []
 
     def kept_fields(self) -> Iterable[np.ndarray]:
-        return self.harmonic.all if self.field.constrained else ()
+        return self.harmonic.all if self.field.constrained and self._own_source is None else ()
+
+    def feedback(self, dx: Any) -> dict[str, Any]:
+        """The forms of the user's terms that depend on the fields."""
+        source, C = self._own_source, self.space.arguments[1]
+        return {"B": None if source is None else -dot(source, C) * dx, "a": self.emf.feedback}
 
     def has_neutral_modes(self) -> bool:
-        return anywhere(self.comm, self.resistivity.ideal.any()) or not self.field.constrained
+        unkept = self._own_source is not None or not self.field.constrained
+        return anywhere(self.comm, self.resistivity.ideal.any()) or unkept
 
     def slowest_rate(self) -> float:
-        return self.resistivity.best / self.space.geometry.diameter**2
+        size = self.space.geometry.diameter_of(self.resistivity.least < INSULATOR)
+        return self.resistivity.best / size**2
 
     def check_steady(self, b: np.ndarray) -> None:
         """Refuse data that change a flux for ever. They may do so by an interpolation's error."""
@@ -192,7 +213,7 @@ class MagneticStage(Equation):
         if self._previous[0] is self.accuracy and not self.resistivity.stage(gamma).rough:
             a = np.where(self.resistivity.free, self._previous[1], a)
         z = np.concatenate([x, a])
-        return z, np.concatenate([b, self.resistivity.traces.load()])
+        return z, np.concatenate([b, self.resistivity.traces.load() - gamma * self.emf.load()])
 
     def accept(self, z: np.ndarray, gamma: float) -> None:
         """Refuse the solution of a stage if the cap on eta has shaped it."""
@@ -244,11 +265,11 @@ class MagneticStage(Equation):
         return np.concatenate([mass * self.space.mass(x) + self.keeping_flux(terms), *rows])
 
     @functools.cached_property
-    def _emf(self) -> Any:
+    def _motion(self) -> Any:
         return cross(self.advection.on_facets, self._B) if self.advection else None
 
     def drive(self, x: np.ndarray) -> Drive:
-        """What the walls and a given flow add to the current of a field."""
+        """What the walls, a given flow and an emf add to the current of the state's field x."""
         self._watch_walls(x)
         on_walls, lift = self._given_on_walls(), None
         if self._sliding is not None:
@@ -256,6 +277,5 @@ class MagneticStage(Equation):
         if self._motional:
             on_walls = on_walls + self._motional_on_walls(x, lift)
         known = self.resistivity.space.dofs.owned.gather(on_walls)
-        self._B.x.array[:] = self.space.dofs.halo.extend(x)
-        emf = self._emf if self._dragged else None
-        return Drive(known if lift is None else known + lift[: len(known)], emf)
+        known = known if lift is None else known + lift[: len(known)]
+        return Drive(known, self._motion if self._dragged else None, self.emf.field)

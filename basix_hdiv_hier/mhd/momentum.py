@@ -14,7 +14,7 @@ from ..linalg.options import Options
 from ..linalg.policy import Difficulty
 from ..operators.assembly import local_matrix
 from ..parallel import anywhere, largest, total
-from ..stepping.equation import Equation
+from ..stepping.solenoidal import SolenoidalEquation
 from ..stepping.staged import Staged
 from .flow import Flow
 from .sources import Source
@@ -40,7 +40,7 @@ class MomentumTerms:
         return self._force.load + self.viscosity.load()
 
 
-class MomentumEquation(Equation):
+class MomentumEquation(SolenoidalEquation):
     """The stage problem of u."""
 
     name = "The momentum solve"

@@ -7,6 +7,10 @@ The resistive electric field e = eta curl B lives in H(curl), where
 and it changes B by -curl e. On a wall with given E its tangential part is E + u x B. On the closure
 of the cells where eta is zero, e and F are zero.
 
+An emf joins e, as e - emf, so the equation gains (emf / eta, F). That needs no terms on facets,
+however it jumps, and insulators ignore it. For its sake e is kept in ideal cells too, with the
+least diffusion number that `RANGE` allows.
+
 The size of eta matters through the diffusion number D = eta gamma / h^2 of a cell in a stage. As D
 grows, e becomes a multiplier for curl B = 0, and only its curl is determined. Holding D at `CAP`
 determines the rest. In a region of width L it leaves a part (L / pi h)^2 / CAP of the change in B
@@ -31,7 +35,7 @@ from ..operators.materials import Material
 from ..operators.operator import Operator as Form
 from ..parallel import anywhere, largest, total
 from .boundaries import Walls
-from .conductivity import Conductivity, ThinWalls
+from .conductivity import INSULATOR, Conductivity, ThinWalls
 from .wall_fields import WallTraces
 
 CAP = 1e12
@@ -51,11 +55,13 @@ class Stage(NamedTuple):
         condition: The proxy's largest D k^4 where there are fields with no curl to determine.
         unit: What each unknown of a is measured in. It is large in poor conductors, so that the
             rounding in the gradients there does not count as an error.
+        poor: Whether it is `rough` even without its insulators.
         capped: gamma eta where `CAP` holds it, and elsewhere infinity; None if that is nowhere.
     """
 
     condition: float
     unit: np.ndarray
+    poor: bool
     capped: np.ndarray | None
 
     @property
@@ -66,6 +72,8 @@ class Stage(NamedTuple):
 
 class Resistivity:
     """The coefficient eta, and the operators of the mixed form while it is positive somewhere.
+
+    With `everywhere`, as for an emf, they are kept where it is zero too.
 
     Attributes:
         active: Whether it is.
@@ -79,11 +87,24 @@ class Resistivity:
         proxy: The same for the preconditioner, with a lower cap.
     """
 
-    def __init__(self, space: HdivSpace, value: Any, walls: Walls, cell_tags: MeshTags | None):
-        self.hdiv, self._walls = space, walls
+    def __init__(
+        self,
+        space: HdivSpace,
+        value: Any,
+        walls: Walls,
+        cell_tags: MeshTags | None,
+        everywhere: bool = False,
+    ):
+        self.hdiv, self._walls, self._everywhere = space, walls, everywhere
         self.rule = space.geometry.rule(2 * space.degree + 2 * (space.spec.family == "BDM"))
         self._eta = Material(
-            value, "resistivity", space.geometry, self.rule.points, self.rule.owned, cell_tags
+            value,
+            "resistivity",
+            space.geometry,
+            self.rule.points,
+            self.rule.owned,
+            cell_tags,
+            infinity=INSULATOR,
         )
         self.revision, self.active = 0, False
         self.thin = ThinWalls(space.geometry, walls, value, cell_tags) if walls.has_thin else None
@@ -114,14 +135,18 @@ class Resistivity:
         with np.errstate(over="ignore"):
             self.values = np.minimum(self._eta.values, _SPREAD * self.least[:, None, None])
         self.ideal = np.broadcast_to(self.least[:, None] == 0, self._walls.electric.shape)
-        self.active = anywhere(self.hdiv.comm, self.least.any())
+        self.active = self._everywhere or anywhere(self.hdiv.comm, self.least.any())
         best = self.hdiv.comm.allreduce(self.least[self.least > 0].min(initial=np.inf), op=MPI.MIN)
-        self.best = best if self.active else 0.0
+        self.best = best if best < INSULATOR else 0.0
         if self.active:
-            resistive = ~self.space.in_cells(self.least == 0)
+            resistive = self.resistive(True)
             self.free = resistive & ~self.traces.fixed
             self.resistive_wall = resistive & self.traces.fixed
         return True
+
+    def resistive(self, cells: np.ndarray | bool) -> np.ndarray:
+        """A mask of the unknowns of e that are not on those of some cells that are ideal."""
+        return ~self.space.in_cells((self.least == 0) & cells) | self._everywhere
 
     def shares(self, indices: np.ndarray, halo: Halo) -> np.ndarray:
         """Each cell's part of the conductivity of all that meet at `indices[cell, entry]`."""
@@ -139,7 +164,7 @@ class Resistivity:
     def briefest(self) -> float:
         """A gamma for which no good conductor comes near the caps."""
         least = self.hdiv.comm.allreduce(self.squared_widths.min(), op=MPI.MIN)
-        return least / self.best if self.active else 1.0
+        return least / self.best if self.best else 1.0
 
     def far_from(self, least: np.ndarray) -> bool:
         """Whether a preconditioner made for other values is of no use."""
@@ -201,6 +226,7 @@ class Resistivity:
         return Stage(
             largest(dofs.comm, numbers) * self.space.degree**4,
             np.maximum(1e-2 / dofs.halo.sum_at(dofs.dofmap, 1 / numbers)[: dofs.size], 1),
+            largest(dofs.comm, numbers[self.least < INSULATOR]) * self.space.degree**4 > 1e6,
             np.where(over, spread, np.inf) if anywhere(dofs.comm, over.any()) else None,
         )
 

@@ -1,6 +1,8 @@
 """What the two solvers tell about the magnetic field."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -8,13 +10,18 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..fields.cleaning import CleaningReport
+from ..fields.helicity import Helicity
 from ..fields.probing import Probe
+from ..fields.state import Field
 from ..io.vtk import Quantity
 from ..meshes.tags import Tag
+from ..parallel import norm
 from ..stepping.equation import Vectors
 from ..stepping.stepper import Stepper
 from .current import Drive
+from .feedback import Feedback
 from .magnetic_solves import MagneticEquation
+from .state import State
 
 
 class MagneticSolver(Stepper):
@@ -25,9 +32,40 @@ class MagneticSolver(Stepper):
     """
 
     _magnetic: MagneticEquation
+    _state: State
+    _feedback: Feedback
+    _B: Field
     _facet_tags: MeshTags | None
     #: For a field or a derived one, by name, the cells that have no value of it.
     _absent: dict[str, np.ndarray]
+
+    def _finish(self, forms: Mapping[str, Any], **others: Any) -> None:
+        """The end of set-up, given the forms of the user's terms, and the other coefficients."""
+        self._feedback = Feedback(self._B.space.geometry, self._state, forms)
+        self._lagging = [name for name, value in others.items() if self._state.is_in(value)]
+        if self._feedback.forms:
+            with self._clock():
+                self._update(self._t)
+                self._state.take([field.cleaned()[0] for field in self._fields])
+                if self._magnetic.resistivity.active:
+                    self._magnetic.resistivity.stage(self._steady_gamma())
+                self._feedback.check()
+        self._start()
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self._state.take([field.x for field in self._fields])
+
+    def _feedback_rate(self) -> float:
+        """About that at which the user's force and sources change their own fields."""
+        rates = [0.0]
+        for row in self._feedback.forms:
+            for variable, term in self._feedback.derivatives(row):
+                if variable.unknown == row:
+                    space = next(field.space for field in self._fields if field.name == row)
+                    x = np.ones(space.dofs.size)
+                    rates.append(norm(self._comm, term(x)) / norm(self._comm, space.mass(x)))
+        return max(rates)
 
     def _update(self, t: float) -> None:
         self._magnetic.implicit = self._implicit
@@ -44,14 +82,14 @@ class MagneticSolver(Stepper):
         return self._reports["B"]
 
     def _drive(self) -> Drive:
-        return self._magnetic.drive(self._fields[-1].x)
+        return self._magnetic.drive(self._B.x)
 
     def _current(self) -> tuple[np.ndarray | None, float]:
         """The resistive electric field and the ohmic loss, now."""
         self._refresh()
         if not self._magnetic.resistivity.active:
             return None, 0.0
-        return self._magnetic.current.solve(self._fields[-1].x, self._drive(), self._last_dt)
+        return self._magnetic.current.solve(self._B.x, self._drive(), self._last_dt)
 
     def current_density(self) -> fem.Function:
         """curl B now, as a DG function; in 2-D its z component.
@@ -59,7 +97,7 @@ class MagneticSolver(Stepper):
         Where there is resistivity it is the scheme's own current, of the same order as B.
         """
         e = self._current()[0]
-        return self._magnetic.current.density(self._fields[-1].x, e)
+        return self._magnetic.current.density(self._B.x, e, self._magnetic.emf.field)
 
     def _derived(self) -> dict[str, Callable[[], fem.Function]]:
         return {"current_density": self.current_density}
@@ -68,15 +106,20 @@ class MagneticSolver(Stepper):
         derived = (Quantity.derived(*item) for item in self._derived().items())
         return [*super()._quantities(), *derived]
 
-    def diagnostics(self) -> dict[str, float]:
+    @functools.cached_property
+    def _helicity(self) -> Helicity:
+        return Helicity(self._magnetic.resistivity.space)
+
+    def diagnostics(self, *, helicity: bool = False) -> dict[str, float]:
         """Integrals over the mesh at the present time, the same on every rank.
 
         "magnetic_energy" is that of |B|^2 / 2 and "ohmic_loss" that of eta |curl B|^2.
         "max_cell_div_B" is the largest value of `cell_divergence(B)`, and "relative_div_B" the
-        largest h rms(div B) of a cell over rms(B).
+        largest h rms(div B) of a cell over rms(B). With `helicity`, "magnetic_helicity" is the
+        integral of A . B, which costs a solve and raises where it is not defined.
         """
         loss = self._current()[1]
-        energy, worst, relative = self._fields[-1].measure()
+        energy, worst, relative = self._B.measure()
         return {
             "step": self.step,
             "t": self._t,
@@ -84,7 +127,7 @@ class MagneticSolver(Stepper):
             "ohmic_loss": loss,
             "max_cell_div_B": worst,
             "relative_div_B": relative,
-        }
+        } | ({"magnetic_helicity": self._helicity(self._B.x)} if helicity else {})
 
     def flux(self, tag: Tag | Iterable[Tag], direction: npt.ArrayLike | None = None) -> float:
         """The flux of B through the facets with a tag of `facet_tags`.
@@ -94,7 +137,7 @@ class MagneticSolver(Stepper):
             direction: A vector to the positive side of the surface. A surface inside the mesh
                 needs one; on the boundary the default is outward.
         """
-        return self._fields[-1].flux(self._facet_tags, tag, direction)
+        return self._B.flux(self._facet_tags, tag, direction)
 
     def probe(
         self, points: npt.ArrayLike, names: str | Iterable[str] | None = None
@@ -105,7 +148,7 @@ class MagneticSolver(Stepper):
 
         Args:
             points: `[point, coordinate]`, the same on every rank.
-            names: By default "B", and "u" in MHD. There are also "current_density" and "pressure",
+            names: By default "B", and in MHD "u" and the scalars. There are also "current_density" and "pressure",
                 which cost a solve. A scalar has no axis of components.
         """
         fields, derived = {field.name: field for field in self._fields}, self._derived()
@@ -115,7 +158,7 @@ class MagneticSolver(Stepper):
         if unknown := [name for name in names if name not in fields and name not in derived]:
             raise ValueError(f"There is no field {unknown[0]!r}; there are {[*fields, *derived]}.")
         self._fields[0].check_mesh()
-        probe = Probe(self._fields[-1].given.geometry, points)
+        probe = Probe(self._B.given.geometry, points)
         if not probe.found.all():
             raise ValueError(
                 f"The point {tuple(probe.x[~probe.found][0].tolist())} is outside the mesh, as "
@@ -123,7 +166,9 @@ class MagneticSolver(Stepper):
             )
         return {
             name: probe.hdiv(fields[name].given, fields[name].function, self._absent.get(name))
-            if name in fields
-            else probe.broken(derived[name](), self._absent.get(name))
+            if isinstance(fields.get(name), Field)
+            else probe.broken(
+                fields[name].function if name in fields else derived[name](), self._absent.get(name)
+            )
             for name in names
         }

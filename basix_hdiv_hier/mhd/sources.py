@@ -3,34 +3,34 @@
 from typing import Any
 
 import numpy as np
-from ufl import dot
+from ufl import inner
 
 from ..elements import reference
 from ..operators.coefficients import Coefficient, Tracked
-from ..operators.hdiv_space import HdivSpace
 from ..operators.terms import PointValues, measure
 
 
 class Source:
-    """The functional `load` of a vector coefficient, which is zero if that is None.
+    """The functional `load` of a coefficient, which is zero if that is None.
 
     It is zero too in the cells of the mask `absent`.
     """
 
     def __init__(
-        self, space: HdivSpace, value: Any, name: str, degree: int, absent: np.ndarray | None = None
+        self, space: Any, value: Any, name: str, degree: int, absent: np.ndarray | None = None
     ):
         self.load: np.ndarray | float = 0.0
         self._revision, self._data = 0, None
         if value is not None:
             geometry, degree = space.geometry, space.geometry.raised(degree)
             points = reference.quadrature(geometry.cell, degree)[0]
-            data = Coefficient(value, name, geometry.dim, geometry, points)
+            size = space.V.value_size
+            data = Coefficient(value, name, size, geometry, points)
             self._data = Tracked(data, slice(geometry.num_cells))
             self._present = 1.0 if absent is None else ~absent[:, None, None]
-            self._f = f = PointValues(geometry.mesh, geometry.dim)
+            self._f = f = PointValues(geometry.mesh, size)
             self._term = space.operator(
-                dot(f, space.arguments[1]) * measure("dx", geometry.mesh, degree)
+                inner(f, space.arguments[1]) * measure("dx", geometry.mesh, degree)
             )
 
     def update(self, t: float) -> None:

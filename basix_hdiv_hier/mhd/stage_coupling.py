@@ -1,53 +1,84 @@
-"""What joins the stage problems of u and B."""
+"""What joins the stage problems of the fields."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..linalg.blocks import BlockSystem
 from ..operators.assembly import local_matrix
+from ..operators.nonlinear import Nonlinear
 from ..stepping.equation import Vectors
-from .coupling import Coupling
 from .magnetic import MagneticStage
+from .state import State
 from .wall_motion import WallMotion
+
+Parts = dict[str, np.ndarray]
 
 
 class StageCoupling:
-    """The `Couplings` of transport, if that is implicit, and of any motion on walls."""
+    """The `Couplings` of a solver.
 
-    def __init__(self, coupling: Coupling, magnetic: MagneticStage, motion: WallMotion | None):
-        self._coupling, self._magnetic, self._motion = coupling, magnetic, motion
-        self._terms = coupling.terms(magnetic.harmonic) if magnetic.implicit else None
+    Args:
+        state: Its fields.
+        magnetic: The last equation.
+        transport: The terms of transport that are implicit.
+        feedback: The user's.
+        motion: Those of motion on walls, if there is any.
+    """
 
-    def _parts(self, zs: Vectors, gamma: float) -> Vectors:
-        """u, B, and a in plain units."""
-        B, a = np.split(zs[1], [self._magnetic.space.dofs.size])
-        return [zs[0], B, a * self._magnetic.resistivity.stage(gamma).unit if self._motion else a]
+    def __init__(
+        self,
+        state: State,
+        magnetic: MagneticStage,
+        transport: Sequence[Nonlinear],
+        feedback: Nonlinear,
+        motion: WallMotion | None = None,
+    ):
+        self._state, self._magnetic, self._motion = state, magnetic, motion
+        self._transport, self._feedback = transport, feedback
 
-    def _joined(self, parts: Vectors, transport: Vectors, motion: Vectors, gamma: float) -> Vectors:
-        u, B, a = motion or [np.zeros(len(part)) for part in parts]
-        if transport:
-            u, B = u + gamma * transport[0], B + gamma * transport[1]
-        return [u, np.concatenate([self._magnetic.harmonic.blind(B), a])]
+    def _parts(self, zs: Vectors, gamma: float) -> Parts:
+        """The fields, and a in plain units."""
+        B, a = np.split(zs[-1], [self._magnetic.space.dofs.size])
+        if len(a):
+            a = a * self._magnetic.resistivity.stage(gamma).unit
+        return dict(zip([*self._state.known, "a"], [*zs[:-1], B, a]))
+
+    def _joined(
+        self,
+        parts: Parts,
+        term: Callable[[Nonlinear, str], np.ndarray | float],
+        motion: Parts,
+        gamma: float,
+    ) -> Vectors:
+        rows = {name: np.zeros(len(part)) + motion.get(name, 0.0) for name, part in parts.items()}
+        for terms in self._transport:
+            for row in terms.forms:
+                rows[row] += gamma * term(terms, row)
+        if self._transport or motion:
+            rows["B"] = self._magnetic.harmonic.blind(rows["B"])
+        for row in self._feedback.forms:
+            rows[row] += gamma * term(self._feedback, row)
+        *others, B, a = rows.values()
+        return [*others, np.concatenate([B, a])]
 
     def __call__(self, zs: Vectors, gamma: float) -> Vectors:
         parts = self._parts(zs, gamma)
-        self._coupling.take(parts[:2], self._magnetic.harmonic)
-        transport = [self._terms(row) for row in "uB"] if self._terms else []
-        motion = self._motion(parts[2], gamma) if self._motion else []
-        return self._joined(parts, transport, motion, gamma)
+        self._state.take(list(parts.values())[:-1])
+        motion = self._motion(parts["a"], gamma) if self._motion else {}
+        return self._joined(parts, lambda terms, row: terms(row), motion, gamma)
 
     def derivative(self, changes: Vectors, gamma: float) -> Vectors:
-        """For changes that keep the trapped fluxes."""
-        parts, transport = self._parts(changes, gamma), []
-        if self._terms:
-            rows = (self._terms.derivatives(row) for row in "uB")
-            transport = [terms["u"](parts[0]) + terms["B"](parts[1]) for terms in rows]
-        motion = self._motion.derivative(parts) if self._motion else []
-        return self._joined(parts, transport, motion, gamma)
+        parts = self._parts(changes, gamma)
+        motion = self._motion.derivative(parts) if self._motion else {}
+        return self._joined(parts, lambda terms, row: terms.change(row, parts), motion, gamma)
 
     def add_to(self, system: BlockSystem, gamma: float) -> None:
-        for row in "uB":
-            for column, term in self._terms.derivatives(row).items() if self._terms else ():
-                if row in system and column in system:
-                    system.add(row, column, gamma * local_matrix(term))
+        scaled = [(terms, gamma) for terms in (*self._transport, self._feedback)]
         if self._motion and "B" in system:
-            self._motion.add_to(system)
+            scaled.append((self._motion.declared_in(system), 1.0))
+        for terms, factor in scaled:
+            for row in (row for row in terms.forms if row in system):
+                for variable, term in terms.derivatives(row):
+                    if variable.unknown in system:
+                        system.add(row, variable.unknown, factor * local_matrix(term))

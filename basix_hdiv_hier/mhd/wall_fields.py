@@ -104,17 +104,13 @@ class WallTraces:
         """<n x B_given, F>."""
         return self._current() if self._walls.gives_B else np.zeros(self._space.dofs.size)
 
-    def inverse(self, among: np.ndarray) -> AssembledSolver:
-        """That of the mass matrix of the walls with given E, for some of their unknowns."""
+    @functools.cached_property
+    def _inverse(self) -> AssembledSolver:
         dofs = self._space.dofs
         matrix = local_matrix(self._space.operator(self._tested(self._space.arguments[0])))
         return AssembledSolver(
-            dofs.comm, [(dofs.halo, among)], {(0, 0): matrix}, direct(True), True
+            dofs.comm, [(dofs.halo, self.fixed)], {(0, 0): matrix}, direct(True), True
         )
-
-    @functools.cached_property
-    def _inverse(self) -> AssembledSolver:
-        return self.inverse(self.fixed)
 
     def _motional_term(self, velocity: Any) -> Operator:
         return self._space.operator(

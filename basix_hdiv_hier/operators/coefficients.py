@@ -36,6 +36,7 @@ class Coefficient:
         geometry: The mesh.
         points: The reference points where it is wanted.
         dtype: The scalar type of its values.
+        infinity: The number that stands for a positive infinity, if that is allowed.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Coefficient:
         geometry: Geometry,
         points: np.ndarray,
         dtype: Any = np.float64,
+        infinity: float | None = None,
     ):
         self.name, self.size, self.geometry, self.points = name, size, geometry, points
-        self._dtype, self._timed = np.dtype(dtype), False
+        self._dtype, self._timed, self._infinity = np.dtype(dtype), False, infinity
         self._inputs: list[Any] = []
         self._expression: fem.Expression | None = None
         if isinstance(value, (list, tuple)) and any(
@@ -145,6 +147,8 @@ class Coefficient:
                 values.transpose(1, 0, 2)[:, where] = flat
         if where is not None:
             values = np.where(where[:, None], values, 0)
+        if self._infinity is not None:
+            values = np.where(values == np.inf, self._infinity, values)
         if not np.isfinite(values).all():
             raise ValueError(f"{self.name} contains NaN or infinity.")
         if np.iscomplexobj(values) and self._dtype.kind != "c":

@@ -15,7 +15,8 @@ from .coefficients import Coefficient, Tracked
 class Piecewise:
     """The tracked `values` of one coefficient, or of one for each cell tag.
 
-    The local cells in the mask `absent` need no value, and get zero.
+    The local cells in the mask `absent` need no value, and get zero. `infinity` is as for
+    `Coefficient`.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Piecewise:
         cells: np.ndarray | slice,
         cell_tags: Any = None,
         absent: np.ndarray | None = None,
+        infinity: float | None = None,
     ):
         self._name, self._comm = name, geometry.comm
         wanted = np.arange(len(geometry.nodes))[cells]
@@ -50,7 +52,13 @@ class Piecewise:
             if anywhere(self._comm, ((owner < 0) & present).any()):
                 raise ValueError(f"The tags of {name}, {list(value)}, must cover every cell once.")
         self._parts = [
-            (Tracked(Coefficient(part, name, size, geometry, points), wanted[members]), members)
+            (
+                Tracked(
+                    Coefficient(part, name, size, geometry, points, infinity=infinity),
+                    wanted[members],
+                ),
+                members,
+            )
             for part, members in regions
         ]
         self._shape = len(wanted), size
@@ -87,8 +95,9 @@ class Material(Piecewise):
         cells: slice,
         cell_tags: Any = None,
         absent: np.ndarray | None = None,
+        infinity: float | None = None,
     ):
-        super().__init__(value, name, 1, geometry, points, cells, cell_tags, absent)
+        super().__init__(value, name, 1, geometry, points, cells, cell_tags, absent, infinity)
         self.largest = 0.0
 
     def _check(self, values: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Functionals that depend on known fields, and their derivatives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -11,12 +12,21 @@ from .operator import Operator
 from .terms import Known
 
 
+class Variable(NamedTuple):
+    """A field in forms that is an unknown, or the image of one under a projection."""
+
+    unknown: str
+    dofs: CellDofs
+    field: Known
+    projection: Callable[[np.ndarray], np.ndarray] | None = None
+
+
 class Nonlinear:
-    """Linear forms by name, each tested in the space of the unknown with that name.
+    """Linear forms, each by the name of the equation that it is part of.
 
     Args:
         geometry: The mesh.
-        unknowns: Each unknown's restriction, and the fields in the forms that change with it.
+        variables: What they depend on.
         forms: The forms.
         near: A mask of the local cells, outside which nothing is wanted of them.
     """
@@ -24,30 +34,44 @@ class Nonlinear:
     def __init__(
         self,
         geometry: Geometry,
-        unknowns: Mapping[str, tuple[CellDofs, Sequence[Known]]],
+        variables: Sequence[Variable],
         forms: Mapping[str, ufl.Form],
         near: np.ndarray | None = None,
     ):
-        self._geometry, self._unknowns, self.forms, self._near = geometry, unknowns, forms, near
-        self._operators: dict[tuple[str, ...], Operator] = {}
+        self._geometry, self._variables, self.forms, self._near = geometry, variables, forms, near
+        self._operators: dict[tuple[str, int | None], Operator] = {}
 
-    def _operator(self, form: ufl.Form, *names: str) -> Operator:
-        operator = Operator(form, self._geometry, [self._unknowns[name][0] for name in names])
-        self._operators[names] = operator if self._near is None else operator.near(self._near)
-        return operator
+    def _operator(self, row: str, number: int | None = None) -> Operator:
+        """That of a form, or of its derivative by a variable."""
+        if (row, number) not in self._operators:
+            form = self.forms[row]
+            V = form.arguments()[0].ufl_function_space()
+            same = [v.dofs for v in self._variables if v.field.function_space is V]
+            dofs = same[:1] or [CellDofs(V)]
+            if number is not None:
+                _, own, field, _ = self._variables[number]
+                form = ufl.derivative(form, field, ufl.TrialFunction(field.function_space))
+                dofs.append(own)
+            operator = Operator(form, self._geometry, dofs)
+            self._operators[row, number] = (
+                operator if self._near is None else operator.near(self._near)
+            )
+        return self._operators[row, number]
 
     def __call__(self, row: str) -> np.ndarray:
         """One functional's owned entries."""
-        return (self._operators.get((row,)) or self._operator(self.forms[row], row))()
+        return self._operator(row)()
 
-    def derivatives(self, row: str) -> dict[str, Operator]:
-        """Those of one functional, by each unknown that it depends on."""
-        form, result = self.forms[row], {}
-        for column, (_, fields) in self._unknowns.items():
-            used = [f for f in fields if any(f is other for other in form.coefficients())]
-            if used and (row, column) not in self._operators:
-                trial = ufl.TrialFunction(used[0].function_space)
-                self._operator(sum(ufl.derivative(form, f, trial) for f in used), row, column)
-            if used:
-                result[column] = self._operators[row, column]
-        return result
+    def derivatives(self, row: str) -> Iterator[tuple[Variable, Operator]]:
+        """Those of one functional, by each variable in it."""
+        for number, variable in enumerate(self._variables):
+            if any(variable.field is other for other in self.forms[row].coefficients()):
+                yield variable, self._operator(row, number)
+
+    def change(self, row: str, changes: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """That of one functional, to first order in those of some unknowns."""
+        return sum(
+            term(v.projection(changes[v.unknown]) if v.projection else changes[v.unknown])
+            for v, term in self.derivatives(row)
+            if v.unknown in changes
+        )

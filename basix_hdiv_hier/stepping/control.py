@@ -74,8 +74,8 @@ class Control:
                     ) from error
                 wanted = _on_grid(dt / 4)
                 continue
-            if not (sizes or step.before.any()):
-                reach, sizes = t + dt, tuple(step.after.tolist())
+            if not sizes and (new := step.after * (step.before == 0)).any():
+                reach, sizes = t + dt, tuple(new.tolist())
             scales = np.max([step.before, step.after, sizes or step.after], axis=0)
             excess = (step.errors / (tolerance * scales + np.finfo(float).tiny)).max()
             gain = 0.9 * max(excess, 1e-30) ** (-1 / order)

@@ -1,9 +1,9 @@
-"""The linear problem that one field solves in each stage, with div = 0 inside it."""
+"""The linear problem that one field solves in each stage, and the choice of its solver."""
 
 import abc
 import functools
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from mpi4py import MPI
@@ -14,50 +14,35 @@ from ..errors import ConvergenceError
 from ..linalg import log, policy
 from ..linalg.blocks import BlockSystem
 from ..linalg.failures import StallError
-from ..linalg.hierarchical import zero_net_flux
 from ..linalg.krylov import SYMMETRIC, Krylov, Operator
+from ..linalg.multigrid import Constraint
 from ..linalg.options import Options, warn_unused, with_prefix
-from ..operators.hdiv_space import HdivSpace
-from ..parallel import anywhere, norm, total
+from ..parallel import anywhere, norm
 from .accuracy import Accuracy
-from .staged import Staged
+from .terms import Terms
 
 Vectors = list[np.ndarray]
 
 _KRYLOV = {"ksp_gmres_restart": 50}
 
 
-class Equation(abc.ABC):
-    """(mass + gamma * implicit terms) z = b on the solenoidal fields of a split space.
-
-    The vector z starts with the field's `space.dofs.size` coefficients, and may go on with
-    auxiliary unknowns. The space has no divergence bubbles, and one multiplier a cell holds the
-    net flux. Both live inside the preconditioner, so every Krylov iterate is solenoidal.
+class Equation(Terms):
+    """Solves a stage.
 
     Args:
-        space: The space.
-        closed: The facets whose flux is given.
-        constrained: Whether div = 0 is imposed.
+        space: The field's space.
+        free: A mask of its owned unknowns that are not given.
+        constraint: What every solution meets.
         options: The user's PETSc options.
-        absent: A mask of the cells in which the field is zero.
     """
 
     name: str
     symmetric = False
 
     def __init__(
-        self,
-        space: HdivSpace,
-        closed: np.ndarray,
-        constrained: bool,
-        options: Options,
-        absent: np.ndarray | None = None,
+        self, space: Any, free: np.ndarray, constraint: Constraint | None, options: Options
     ):
-        self.space, self.comm, self.closed = space, space.comm, closed
-        self.free, self.absent = ~space.on_facets(closed), absent
-        if absent is not None:
-            self.free &= ~space.dofs.marked(absent[:, None])
-        self.constraint = zero_net_flux(space, closed) if constrained else None
+        self.space, self.comm, self.free, self.constraint = space, space.comm, free, constraint
         self.options, self.coarse_options = dict(options), with_prefix(options, "coarse_")
         self._has_fixed = anywhere(self.comm, not self.free.all())
         self._unknowns = self.comm.allreduce(space.dofs.size)
@@ -78,57 +63,6 @@ class Equation(abc.ABC):
         self.factorisations = self.iterations = 0
         #: The tolerance of the present step.
         self.accuracy: Accuracy | None = None
-
-    @abc.abstractmethod
-    def update(self, t: float) -> None:
-        """Evaluate the coefficients."""
-
-    @abc.abstractmethod
-    def apply(self, z: np.ndarray, gamma: float, mass: float = 1.0) -> np.ndarray:
-        """The stage operator, with a factor on its mass matrix."""
-
-    @abc.abstractmethod
-    def add_to(self, system: BlockSystem, gamma: float, mass: float = 1.0) -> list[str]:
-        """Assemble that with its constraint, and give the names of the unknowns in z."""
-
-    def in_units(self, z: np.ndarray, gamma: float) -> np.ndarray:
-        """A solution of that system as a z."""
-        return z
-
-    def staged(self) -> list[Staged]:
-        """The boundary data that look ahead over a step."""
-        return []
-
-    def check_steady(self, b: np.ndarray) -> None:  # noqa: B027
-        """Refuse a right-hand side with which the field can never settle."""
-
-    def kept_fields(self) -> Iterable[np.ndarray]:
-        """The fields along which the equation never changes its own."""
-        return ()
-
-    @abc.abstractmethod
-    def has_neutral_modes(self) -> bool:
-        """Whether there may be other fields that diffusion leaves alone."""
-
-    @abc.abstractmethod
-    def slowest_rate(self) -> float:
-        """About that of diffusion across the mesh."""
-
-    @abc.abstractmethod
-    def system(
-        self, x: np.ndarray, known: np.ndarray, gamma: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The first guess for z and the right-hand side.
-
-        Args:
-            x: A solenoidal guess for the field, with the right flux through the closed facets.
-            known: The functional that the earlier stages contribute.
-            gamma: The step times the scheme's diagonal.
-        """
-
-    def wall_rate(self) -> np.ndarray | None:
-        """A solenoidal field whose flux through the closed facets is the rate of change there."""
-        return None
 
     @abc.abstractmethod
     def _state(self, gamma: float) -> tuple[float, Hashable]:
@@ -328,9 +262,3 @@ class Equation(abc.ABC):
             return {}
         earlier = accuracy.solved.setdefault((name, self._state(gamma), self.factorisations), [])
         return {"relaxed": functools.partial(accuracy.goal, name=name), "earlier": earlier}
-
-
-def norms(equations: Sequence[Equation], zs: Iterable[np.ndarray]) -> np.ndarray:
-    """That of each equation's field, in L2."""
-    fields = ((e.space, z[: e.space.dofs.size]) for e, z in zip(equations, zs))
-    return np.array([abs(total(s.comm, x @ s.mass(x))) ** 0.5 for s, x in fields])

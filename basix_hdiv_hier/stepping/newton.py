@@ -20,6 +20,17 @@ _KRYLOV = {"ksp_gmres_restart": 150, "ksp_rtol": 1e-4, "ksp_max_it": 1500}
 _ENOUGH = 1e-2
 
 
+def _factors(system: System, z: np.ndarray, change: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The powers of two that bring each field with units of its own to the size of the first."""
+    if not any(equation.apart for equation in system.equations):
+        return np.ones(len(noise))
+    sizes = [[norm(system.comm, part) for part in system.fields(v)] for v in (z, change)]
+    pooled = system.pooled(np.max([*sizes, 1e6 * noise], axis=0))
+    return 2.0 ** -np.frexp(pooled)[1] * (pooled > 0) + 2.0 ** -np.frexp(pooled.max())[1] * (
+        pooled == 0
+    )
+
+
 class Newton:
     """Differences give the Jacobian's action, and each equation's own inverse preconditions it.
 
@@ -81,7 +92,7 @@ class Newton:
         equations, comm = self._equations, self._comm
         system = System(equations, couplings, guesses, gamma)
         z, b = np.concatenate(guesses), np.concatenate(loads)
-        tolerance = 30 * sum(e.noise(*pair) for e, *pair in zip(equations, guesses, loads))
+        noise = 30 * np.array([e.noise(*pair) for e, *pair in zip(equations, guesses, loads)])
         if len(z) not in self._krylov:
             self._krylov[len(z)] = Krylov(comm, len(z), _NAME, self._options, _KRYLOV)
         krylov, patience = self._krylov[len(z)], self._patience(len(z))
@@ -89,7 +100,10 @@ class Newton:
         def jacobian(v: np.ndarray) -> np.ndarray:
             size = norm(comm, v)
             h = 1e-7 * scale / size if size else 1.0
-            return system.linear(v) + (system.nonlinear(z + h * v) - base) / h
+            return system.linear(v / weights) + (system.nonlinear(z + h * v / weights) - base) / h
+
+        def weighted(r: np.ndarray) -> np.ndarray:
+            return weights * precondition(r)
 
         def forcing(first: float) -> float:
             """A linear solve gains nothing beyond the goal, or beyond the nonlinearity."""
@@ -105,9 +119,13 @@ class Newton:
             if self._joined or all(equation.factorised for equation in equations):
                 accuracy = None
             residual = b - system.linear(z) - base
-            sizes.append(norm(comm, precondition(residual)))
-            scale = max(norm(comm, z), sizes[0])
-            goal = accuracy.goal(sizes[0]) if accuracy else 0.0
+            seen = precondition(residual)
+            if not sizes:
+                factors = _factors(system, z, seen, noise)
+                weights, tolerance = np.repeat(factors, list(map(len, guesses))), factors @ noise
+            sizes.append(norm(comm, weights * seen))
+            scale = max(norm(comm, weights * z), sizes[0])
+            goal = accuracy.goal(sizes[0], str(factors)) if accuracy else 0.0
             stalled = len(sizes) > 2 and sizes[-2] / 2 < sizes[-1] <= 1e-9 * scale
             if stalled or sizes[-1] <= max(tolerance, 3e-12 * scale, goal):
                 for equation in equations:
@@ -124,7 +142,7 @@ class Newton:
                 )
             arguments = residual, tolerance / 3, limit, _ENOUGH, forcing if accuracy else None
             try:
-                z = z + krylov.solve(jacobian, precondition, *arguments)
+                z = z + krylov.solve(jacobian, weighted, *arguments) / weights
                 iterations += krylov.iterations
             except StallError as error:
                 if not self._joined:

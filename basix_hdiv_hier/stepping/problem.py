@@ -1,6 +1,7 @@
 """Some fields and their equations at a time, and what can be asked of them without a step."""
 
 import abc
+import cmath
 import contextlib
 import numbers
 from collections.abc import Iterator, Sequence
@@ -8,14 +9,17 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
-from ..fields.cleaning import CleaningReport
+from ..fields.state import Field
 from ..linalg import log
 from .equation import Equation, Vectors
+from .modes import Mode, modes
 from .run import Runnable, finite
+from .solenoidal import SolenoidalEquation
 from .steady import Steady, SteadyReport
-from .system import Couplings
+from .system import Couplings, System
 
 _SET_ONCE = {
     "velocity",
@@ -27,6 +31,8 @@ _SET_ONCE = {
     "boundaries",
     "walls",
     "solid",
+    "emf",
+    "scalars",
     "scheme",
     "cfl",
 }
@@ -36,13 +42,15 @@ class Problem(Runnable):
     """Keeps the equations and the user's functions in step with each other."""
 
     _equations: Sequence[Equation]
+    #: The other coefficients that hold the fields, which steps take from their start.
+    _lagging: Sequence[str]
 
     def __init__(self, t: float | None, time: fem.Constant | None):
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise TypeError("time must be a scalar dolfinx.fem.Constant; to set the start, use t.")
         self._time = time
         self._t = finite("t", t if t is not None else 0.0 if time is None else time)
-        self._reports: dict[str, CleaningReport] = {}
+        self._reports: dict[str, Any] = {}
         #: Whether all terms are wanted implicit, whatever the scheme.
         self._settling = False
         #: The gamma of `steady`, if that has made the fields.
@@ -99,6 +107,14 @@ class Problem(Runnable):
     def _steady_gamma(self) -> float:
         """The gamma in whose scale the steady equations are taken."""
 
+    @abc.abstractmethod
+    def _frequency(self, xs: Vectors) -> float:
+        """About the rate at which all terms but diffusion change a field as wide as the mesh."""
+
+    def _with_auxiliaries(self, xs: Vectors, gamma: float) -> Vectors:
+        """The vectors of the equations, complete as far as their couplings need."""
+        return [equation.system(x, 0 * x, gamma)[0] for equation, x in zip(self._equations, xs)]
+
     @property
     def _passive(self) -> bool:
         """Whether the other fields cannot make the last one from zero."""
@@ -136,7 +152,28 @@ class Problem(Runnable):
 
     def _publish(self, xs: Vectors) -> None:
         for field, equation, x in zip(self._fields, self._equations, xs):
-            field.publish(field.balanced(x, equation.closed) if field.constrained else x)
+            if (
+                isinstance(field, Field)
+                and isinstance(equation, SolenoidalEquation)
+                and field.constrained
+            ):
+                x = field.balanced(x, equation.closed)
+            field.publish(x)
+
+    @contextlib.contextmanager
+    def _all_implicit(self, method: str) -> Iterator[tuple[float, Vectors]]:
+        """Gives gamma and the fields, with every term in the equations or their couplings."""
+        if self._lagging:
+            raise ValueError(
+                f"{self._lagging[0]} depends on the solver's fields, which {method} cannot follow. "
+                "Only force, emf and the sources may."
+            )
+        self._settling = True
+        try:
+            self._refresh()
+            yield self._steady_gamma(), [field.x for field in self._fields]
+        finally:
+            self._settling = False
 
     @log.stage("steady state")
     def steady(self, *, tolerance: float = 1e-9, max_iterations: int = 100) -> SteadyReport:
@@ -152,17 +189,35 @@ class Problem(Runnable):
         tolerance = finite("tolerance", tolerance, positive=True)
         if not (isinstance(max_iterations, numbers.Integral) and max_iterations > 0):
             raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
-        self._settling = True
-        try:
-            self._refresh()
-            gamma, xs = self._steady_gamma(), [field.x for field in self._fields]
+        with self._all_implicit("steady") as (gamma, xs):
             steady = Steady(
                 self._equations, self._couplings, xs, gamma, 1 / self._max_step(xs), self._passive
             )
             zs, report = steady.solve(tolerance, max_iterations)
             self._accept(zs, gamma)
-        finally:
-            self._settling = False
         self._publish([z[: len(x)] for z, x in zip(zs, xs)])
         self._settled = gamma
         return report
+
+    @log.stage("modes")
+    def modes(self, count: int, near: complex | None = None) -> list[Mode]:
+        """The fastest-growing modes of the equations, linearised about the present fields.
+
+        They come in order of growth rate, and one that oscillates is followed by its conjugate.
+        The solver's state does not change.
+
+        Args:
+            count: Their number.
+            near: Give those whose complex rates are nearest to this one instead.
+        """
+        if isinstance(count, bool) or not (isinstance(count, numbers.Integral) and count > 0):
+            raise ValueError(f"count must be a positive integer, not {count!r}.")
+        if near is not None and not (isinstance(near, numbers.Complex) and cmath.isfinite(near)):
+            raise ValueError(f"near must be a finite number, real or complex, not {near!r}.")
+        with self._all_implicit("modes") as (gamma, xs):
+            zs = self._with_auxiliaries(xs, gamma)
+            system = System(self._equations, self._couplings(zs), zs, gamma)
+            system.nonlinear(np.concatenate(zs))
+            rates = [rate for e in self._equations if (rate := e.slowest_rate())]
+            scale = 30 * min(rates, default=0.0) + self._frequency(xs) or 1.0
+            return modes(system, self._fields, count, near, scale)

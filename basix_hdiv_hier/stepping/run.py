@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from ..fields.state import Field
+from ..fields.state import UserField
 from ..io import checkpoint, files
 from ..io.output import Recorder, progress_bar
 from ..io.vtk import Quantity
@@ -37,7 +37,7 @@ class Runnable(abc.ABC):
 
     step: int
     _t: float
-    _fields: Sequence[Field]
+    _fields: Sequence[UserField]
 
     @property
     @abc.abstractmethod

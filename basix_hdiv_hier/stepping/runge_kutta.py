@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation import Equation, Vectors, norms
+from .equation import Equation, Vectors
 from .schemes import Scheme
+from .terms import norms
 
 
 def _combine(scale: float, weights: Iterable[float], vectors: Iterable[np.ndarray | None]) -> Any:

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ..fields.solenoidal import SolenoidalMass
-from ..operators.hdiv_space import HdivSpace
 from . import system
 from .equation import Equation, Vectors
 from .schemes import Scheme
@@ -20,7 +19,7 @@ _TRANSIENT = 1.5
 _LIFE, _DRIFT = 100, 1.4
 
 
-def _noise(space: HdivSpace, seed: int) -> np.ndarray:
+def noise(space: Any, seed: int) -> np.ndarray:
     """A field with all modes in it, which does not depend on the partition."""
     geometry, (low, high) = space.geometry, space.geometry.bounds()
     centres = (geometry.nodes[: geometry.num_cells].mean(axis=1) - low) / (high - low)
@@ -35,17 +34,14 @@ def projection(equations: Sequence[Equation], jacobian: Callable[[Vectors], Vect
     That space holds the fastest modes. Rough mass solves only make it a little less good.
     """
     comm, spaces = equations[0].comm, [equation.space for equation in equations]
-    inverses = [
-        SolenoidalMass(e.space, e.closed, 0.05, e.constraint is not None, e.absent)
-        for e in equations
-    ]
+    inverses = [equation.inverse_mass(0.05) for equation in equations]
     cuts = np.cumsum([space.dofs.size for space in spaces])[:-1]
 
     def each(functions: Sequence[Callable], x: np.ndarray) -> np.ndarray:
         return system.each(functions, np.split(x, cuts))
 
     masses = [space.mass for space in spaces]
-    load = each(masses, np.concatenate([_noise(space, i) for i, space in enumerate(spaces)]))
+    load = each(masses, np.concatenate([noise(space, i) for i, space in enumerate(spaces)]))
     basis, images = np.zeros((2, _STEPS, len(load)))
     for j in range(_STEPS):
         v = each(inverses, load)

@@ -9,19 +9,20 @@ they are, and changes the rate of convergence alone.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..linalg import log, policy
+from ..linalg import policy
 from ..linalg.failures import StallError
 from ..linalg.krylov import Krylov, Operator
-from ..linalg.residual import as_preconditioner
 from ..parallel import anywhere, norm
-from .equation import Equation, Vectors, norms
+from .equation import Equation, Vectors
 from .system import Couplings, System
+from .terms import norms
 
 _NAME = "The steady solve"
 _KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-4, "ksp_max_it": 200}
@@ -102,35 +103,12 @@ class Steady:
         """Each field's norm in L2."""
         return norms(self._system.equations, self._system.split(z))
 
-    @log.stage("set-up")
-    def _factorise(self) -> Operator:
-        """The Jacobian's inverse, among the changes that keep what the equations do."""
-        system, comm, self._inverse = self._system, self._comm, None
-        inverse = as_preconditioner(system.factorised(_NAME))
-        self._factorisations += 1
-        measures = []
-        for k, equation in enumerate(system.equations[: system.awake]):
-            for field in equation.kept_fields():
-                measures.append(np.zeros(len(self._b)))
-                system.fields(measures[-1])[k][:] = equation.space.mass(field)
-        if not measures:
-            return inverse
-        tests, responses = np.array(measures), np.array([inverse(m) for m in measures])
-        gram = comm.allreduce(tests @ responses.T)
-
-        def bordered(r: np.ndarray) -> np.ndarray:
-            x = inverse(r)
-            for _ in range(2):  # The first pass cancels a vast response.
-                x -= np.linalg.solve(gram, comm.allreduce(tests @ x)) @ responses
-            return x
-
-        return bordered
-
     def _solve(self, r: np.ndarray, floor: float) -> np.ndarray:
         """With the system's Jacobian. Its last factorisation serves while that is the quicker."""
         first, fresh = self._system.equations[0], self._inverse is None
         patience = None if fresh else policy.STALE_JACOBIAN[first.space.geometry.dim]
-        self._inverse = self._inverse or self._factorise()
+        self._inverse = self._inverse or self._system.inverse(_NAME)
+        self._factorisations += fresh
         try:
             x = self._krylov.solve(self._system.jacobian, self._inverse, r, floor, patience, 1e-2)
         except StallError:
@@ -148,6 +126,18 @@ class Steady:
             response = norm(self._comm, load * e.free) / (e.space.mass_scale * system.gamma * rate)
             floor += 1e-17 * response
         return floor
+
+    @functools.cached_property
+    def _resolved(self) -> np.ndarray:
+        """For each field, a norm that counts as some motion: its Peclet number is then small."""
+        geometry = self._system.equations[0].space.geometry
+        speeds = [
+            0.0 if e.apart else 1e-2 * self._slowest * geometry.diameter
+            for e in self._system.equations
+        ]
+        return (
+            np.array(speeds) * geometry.volume**0.5 * any(e.apart for e in self._system.equations)
+        )
 
     def _correction(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Newton's, and what the nonlinearity adds to it at second order."""
@@ -171,13 +161,14 @@ class Steady:
                 self._set_pace(max(4 * self._pace, 100 * self._slowest))
                 continue
             sizes, scales = self._sizes(change), np.maximum(self._sizes(z + change), start)
-            previous, last = last, (sizes / np.maximum(scales, 1e-6 * scales.max() + tiny)).max()
+            units = self._system.pooled(np.maximum(scales, self._resolved)) + tiny
+            previous, last = last, (sizes / np.maximum(scales, 1e-6 * units)).max()
             done = last <= tolerance or previous / 2 < last < _STAGNANT
             if self._pace == 0 and (done or norm(self._comm, change) <= 100 * self._floor(z)):
                 report = SteadyReport(iteration, self._factorisations, float(last))
                 return self._system.split(z + change), report
             # The equations are nearly linear over the part for which the bend is a half of it.
-            ratio = math.hypot(*self._sizes(bend)) / (math.hypot(*sizes) + tiny)
+            ratio = math.hypot(*self._sizes(bend) / units) / (math.hypot(*sizes / units) + tiny)
             part = min(1.0, 0.5 / (ratio + tiny))
             if part < _DAMPING:
                 self._set_pace(max(4 * self._pace, 10 * ratio * self._slowest))

@@ -19,13 +19,14 @@ from ..parallel import anywhere
 from . import runge_kutta
 from .accuracy import Accuracy, theta_of
 from .control import Attempt, Control
-from .equation import Vectors, norms
+from .equation import Vectors
 from .newton import Newton
 from .problem import Problem
 from .run import finite
 from .schemes import SCHEMES
 from .spectrum import Calibration, projection
 from .staged import Span
+from .terms import norms
 
 
 class Stepper(Problem):

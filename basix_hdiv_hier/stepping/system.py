@@ -6,8 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg import log
 from ..linalg.blocks import BlockSystem
 from ..linalg.krylov import Operator
+from ..linalg.residual import as_preconditioner
+from ..operators.assembly import local_matrix
 from .equation import Equation, Vectors
 
 
@@ -51,6 +54,7 @@ class System:
     ):
         self.equations, self.comm, self.gamma = equations, equations[0].comm, gamma
         self._couplings, self._cuts = couplings, np.cumsum([len(z) for z in like])[:-1]
+        self.size = sum(map(len, like))
         self.masses, self.awake = [1.0] * len(equations), len(equations)
 
     def split(self, z: np.ndarray) -> Vectors:
@@ -79,22 +83,60 @@ class System:
     def jacobian(self, change: np.ndarray) -> np.ndarray:
         return self.linear(change) + self.derivative(change)
 
-    def factorised(self, name: str) -> Operator:
-        """The inverse of the assembled Jacobian, which may lack what the equations leave out."""
+    def factorised(self, name: str, frequency: float = 0.0) -> Operator:
+        """The inverse of the assembled Jacobian, which may lack what the equations leave out.
+
+        With a frequency, the masses gain i gamma times that, and vectors have both their parts.
+        """
         system, equations = BlockSystem(self.comm, rough=True), self.equations[: self.awake]
-        leading = [
-            unknown
-            for equation, mass in zip(equations, self.masses)
-            for unknown in equation.add_to(system, self.gamma, mass)
-        ]
+        names = [e.add_to(system, self.gamma, mass) for e, mass in zip(equations, self.masses)]
+        leading = [unknown for own in names for unknown in own]
         if self._couplings is not None:
             self._couplings.add_to(system, self.gamma)
+        if frequency:
+            masses = (self.gamma * frequency * local_matrix(e.space.mass) for e in equations)
+            system.add_imaginary({own[0]: mass for own, mass in zip(names, masses)})
+            leading += [f"i {unknown}" for unknown in leading]
         solve = system.solver(leading, equations[0].direct_options, name)
         equations[0].factorisations += 1
         scalings = [functools.partial(e.in_units, gamma=self.gamma) for e in self.equations]
+        copies = 2 if frequency else 1
+        used = np.tile(
+            np.arange(self.size) < np.append(self._cuts, self.size)[self.awake - 1], copies
+        )
 
         def inverse(r: np.ndarray) -> np.ndarray:
-            size = sum(map(len, self.split(r)[: self.awake]))
-            return each(scalings, self.split(np.pad(solve(r[:size]), (0, len(r) - size))))
+            z = np.zeros(len(r))
+            z[used] = solve(r[used])
+            return np.concatenate(
+                [each(scalings, self.split(part)) for part in np.split(z, copies)]
+            )
 
         return inverse
+
+    @log.stage("set-up")
+    def inverse(self, name: str, frequency: float = 0.0) -> Operator:
+        """The same among the changes that keep what the equations do."""
+        comm, inverse, measures = self.comm, as_preconditioner(self.factorised(name, frequency)), []
+        for k, equation in enumerate(self.equations[: self.awake]):
+            for field in equation.kept_fields():
+                measures.append(np.zeros(self.size))
+                self.fields(measures[-1])[k][:] = equation.space.mass(field)
+        if not measures:
+            return inverse
+        tests = np.kron(np.eye(2 if frequency else 1), measures)
+        responses = np.array([inverse(test) for test in tests])
+        gram = comm.allreduce(tests @ responses.T)
+
+        def bordered(r: np.ndarray) -> np.ndarray:
+            x = inverse(r)
+            for _ in range(2):  # The first pass may cancel a vast response.
+                x -= np.linalg.solve(gram, comm.allreduce(tests @ x)) @ responses
+            return x
+
+        return bordered
+
+    def pooled(self, sizes: np.ndarray) -> np.ndarray:
+        """For each field, the norm of the sizes of all that have its units."""
+        apart = np.array([equation.apart for equation in self.equations])
+        return np.where(apart, sizes, np.linalg.norm(sizes[~apart]))

@@ -1,5 +1,6 @@
 """Coarse versions of the verification cases, held to the same tolerances."""
 
+import numpy as np
 import pytest
 from helpers import require_gmsh
 
@@ -26,6 +27,9 @@ COARSE = [
     pytest.param("hartmann", "quadrilateral", 4, 12, marks=parallel),
     ("hartmann", "triangle", 3, 12),
     ("orszag-tang", "quadrilateral", 4, 12),
+    pytest.param("tearing", "quadrilateral", 4, 8, marks=parallel),
+    pytest.param("convection", "quadrilateral", 5, 4, marks=parallel),
+    pytest.param("heated-cavity", "quadrilateral", 4, 8, marks=parallel),
     ("conditions", "triangle", 2, 8),
     pytest.param("cavity", "quadrilateral", 4, 12, marks=parallel),
     pytest.param("cylinder", "triangle", 4, 4, marks=parallel),
@@ -61,6 +65,20 @@ def test_a_coarse_fringe():
     shape, gradient, *exact = CASES["fringe"](CASES["fringe"].settings(None, 2, 2))
     assert shape.value > 2 and all(figure.agrees for figure in exact)
     assert gradient.value == pytest.approx(40 / ducts.series(50, 0)[0], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "degree", "resolution", "exact", "tolerance"),
+    [
+        ("vacuum", 2, 2, np.pi**2, 0.02),
+        ("alpha-squared", 2, 2, 4.493409, 0.02),
+        ("roberts-modes", 3, 3, 0.169171, 0.05),
+        ("bubble", 3, 2, 0.06183075, 0.1),
+    ],
+)
+def test_a_coarse_case_in_3d(name, degree, resolution, exact, tolerance):
+    first, *_ = CASES[name](CASES[name].settings(None, degree, resolution))
+    assert first.value == pytest.approx(exact, rel=tolerance)
 
 
 def test_the_command_line_knows_every_case():

@@ -192,7 +192,7 @@ def test_bad_walls_are_refused():
         ({"boundaries": hh.Velocity((1, 0))}, "A boundary condition must be"),
         ({"solid": 1}, "pass cell_tags"),
         ({"solid": (1, 2), "cell_tags": cells}, "leaves no fluid"),
-        ({**solid, "walls": {"face": "free-slip"}}, "on a solid"),
+        ({**solid, "walls": {"face": "outflow"}}, "on a solid"),
         ({**solid, "walls": {"bottom": hh.Velocity((1, 0))}}, "on a solid"),
         ({**solid, "u": (1, 0), "walls": {("in", "out"): "outflow"}}, "not zero in the solid"),
     ]:

@@ -1,0 +1,213 @@
+"""A temperature or a concentration: its terms, by upwinding and symmetric interior penalty."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from ufl import avg, dot, grad, jump
+
+from ..elements import reference
+from ..elements.spec import SIMPLICES
+from ..meshes.facet_rule import FacetRule
+from ..meshes.halo import Halo
+from ..operators.coefficients import Coefficient, Tracked
+from ..operators.materials import Material
+from ..operators.operator import Operator
+from ..operators.scalar_space import ScalarSpace
+from ..operators.terms import Known, PointValues, cell_test, measure
+from ..parallel import anywhere, largest, total
+from ..stepping.staged import Staged
+from .boundaries import by_facet
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scalar:
+    """A field that the flow carries: dT/dt + u.grad T = div(diffusivity grad T) + source.
+
+    Attributes:
+        T: The initial values, in a DG space. It is updated in place. Its name, or else "T", is that
+            in files and results.
+        diffusivity: A coefficient, which may be zero, or a mapping from cell tags to its values.
+        source: A coefficient, or UFL in the solver's fields.
+        boundaries: Its value on the whole boundary, or a mapping from facet tags to values. The
+            rest of the boundary is insulated.
+    """
+
+    T: fem.Function
+    _: dataclasses.KW_ONLY
+    diffusivity: Any
+    source: Any = None
+    boundaries: Any = None
+
+
+class ScalarTerms:
+    """Diffusion and transport.
+
+    Args:
+        space: The scalar's space.
+        scalar: What the user gave.
+        name: Its name.
+        degree: That of the rules.
+        tags: The facet and the cell tags.
+
+    Attributes:
+        given: `[cell, facet]`, where it has a value.
+        active: Whether it diffuses anywhere.
+        rate: About the fastest rate at which the penalty damps a jump.
+    """
+
+    def __init__(
+        self,
+        space: ScalarSpace,
+        scalar: Scalar,
+        name: str,
+        degree: int,
+        tags: tuple[MeshTags | None, ...],
+    ):
+        self._space, self._name, geometry, mesh = space, name, space.geometry, space.V.mesh
+        self._degree, self._n = degree, ufl.FacetNormal(mesh)
+        self._dx, self._ds, self._dS = (measure(kind, mesh, degree) for kind in ("dx", "ds", "dS"))
+        self._rule = rule = FacetRule(geometry, degree, slice(None))
+        inside = reference.quadrature(geometry.cell, degree)[0]
+        self._inside, self._on_facets = (
+            Material(scalar.diffusivity, f"The diffusivity of {name}", geometry, *where, tags[1])
+            for where in ((inside, rule.owned), (rule.points, slice(None)))
+        )
+        self._kappa, self._facet_kappa, self._sigma = (PointValues(mesh) for _ in range(3))
+        self._m, self._gamma = (fem.Constant(mesh, np.float64(1)) for _ in range(2))
+
+        cells, parts = np.flatnonzero(geometry.facets.exterior.any(axis=1)), []
+        self.given = geometry.facets.exterior & False
+        for value, mask in by_facet(
+            geometry.facets, scalar.boundaries, tags[0], f"the boundaries of {name}"
+        ):
+            if value is not None:
+                data = Coefficient(value, f"The boundary value of {name}", 1, geometry, rule.points)
+                parts.append(Tracked(data, cells, rule.at_points(mask[cells])[:, 0]))
+                self.given |= mask
+        self._g, self._held = (PointValues(mesh, 1, cells) for _ in range(2))
+        self._held.set(rule.at_points(self.given[cells]))
+        self.values = Staged(
+            parts, lambda: [sum((part.values for part in parts), 0 * self._held.values)]
+        )
+        self.revision, self.active, self.rate = 0, False, 0.0
+
+    def update(self, t: float) -> None:
+        self._g.set(self.values.at(t)[0])
+        self._inside.update(t)
+        self._on_facets.update(t)
+        if (revision := self._inside.revision + self._on_facets.revision) == self.revision:
+            return
+        k, geometry = self._space.degree, self._space.geometry
+        if k == 0 and self._inside.largest > 0:
+            raise ValueError(f"{self._name} diffuses, so its degree must be at least 1.")
+        self.revision, self.active = revision, self._inside.largest > 0
+        self._kappa.set(self._inside.values)
+        self._facet_kappa.set(self._on_facets.values)
+        dim, per_length = geometry.dim, self._rule.measure / np.abs(self._rule.det)[:, None]
+        constant = (dim + 1) * k * (k + dim - 1) if geometry.cell in SIMPLICES else 2 * (k + 1) ** 2
+        sigma = constant * self._on_facets.values.max(axis=2, keepdims=True) * per_length
+        self._sigma.set(sigma)
+        self.rate = largest(geometry.comm, sigma * per_length) * k**2
+
+    @property
+    def largest_values(self) -> np.ndarray:
+        """That of the diffusivity in each owned cell."""
+        return self._inside.values.max(axis=(1, 2))
+
+    def _mean_flux(self, T: Any) -> Any:
+        """kappa dT/dn on an interior facet. The side with the lesser penalty has the greater say."""
+        sigma, flux = self._sigma, self._facet_kappa * grad(T)
+        return dot(sigma("-") * flux("+") + sigma("+") * flux("-"), self._n("+")) / self._sum
+
+    @property
+    def _sum(self) -> Any:
+        return 2 * avg(self._sigma) + 1e-300
+
+    def _across(self, T: Any) -> Any:
+        """The diffusive flux through an interior facet."""
+        return 2 * self._sigma("+") * (self._sigma("-") / self._sum) * jump(T) - self._mean_flux(T)
+
+    def _out(self, T: Any) -> Any:
+        """That through the boundary, if the given values are zero."""
+        return self._held * (2 * self._sigma * T - self._facet_kappa * dot(grad(T), self._n))
+
+    def _in_cells(self, T: Any, S: Any) -> ufl.Form:
+        return (self._m * T * S + self._gamma * self._kappa * dot(grad(T), grad(S))) * self._dx
+
+    def _on_walls(self, T: Any, S: Any) -> ufl.Form:
+        symmetry = self._held * self._facet_kappa * dot(grad(S), self._n) * T
+        return self._gamma * (self._out(T) * S - symmetry) * self._ds
+
+    @functools.cached_property
+    def _whole(self) -> Operator:
+        T, S = self._space.arguments
+        between = (self._across(T) * jump(S) - self._mean_flux(S) * jump(T)) * self._dS
+        return self._space.operator(
+            self._in_cells(T, S) + self._gamma * between + self._on_walls(T, S)
+        )
+
+    def form(self, m: float, gamma: float) -> Operator:
+        """m (T, S) + gamma diffusion(T, S), until the next call."""
+        self._m.value, self._gamma.value = m, gamma
+        return self._whole
+
+    def within_cells(self, gamma: float) -> Operator:
+        """A stage's form with each cell's neighbours held at zero, for a preconditioner."""
+        self._m.value, self._gamma.value, (T, S) = 1.0, gamma, self._space.arguments
+        facets = np.argwhere(np.ones_like(self.given))
+        penalty = (
+            self._gamma
+            * self._sigma
+            * T
+            * S
+            * measure("ds", self._space.V.mesh, self._degree, facets)
+        )
+        return self._space.operator(self._in_cells(T, S) + penalty)
+
+    def continuous(self, V: fem.FunctionSpace) -> Operator:
+        """The form of the last call on a space with no jumps."""
+        T, S = ufl.TrialFunction(V), ufl.TestFunction(V)
+        return Operator(self._in_cells(T, S) + self._on_walls(T, S), self._space.geometry)
+
+    @functools.cached_property
+    def _given_values(self) -> Operator:
+        return self._space.operator(self._out(self._space.arguments[1]) * self._g * self._ds)
+
+    def load(self) -> np.ndarray | float:
+        """What the given values add to the right-hand side by diffusion."""
+        return self._given_values() if self.active else 0.0
+
+    def _carried_across(self, u: Known, T: Known) -> Any:
+        un = dot(avg(u), self._n("+"))
+        return ufl.max_value(un, 0) * T("+") + ufl.min_value(un, 0) * T("-")
+
+    def _carried_out(self, u: Known, T: Known) -> Any:
+        un = dot(u, self._n)
+        return un * T + self._held * ufl.min_value(un, 0) * (self._g - T)
+
+    def transport(self, u: Known, T: Known) -> ufl.Form:
+        """div(u T), which conserves T in every cell."""
+        S = self._space.arguments[1]
+        facets = (
+            self._carried_across(u, T) * jump(S) * self._dS + self._carried_out(u, T) * S * self._ds
+        )
+        return facets - dot(u * T, grad(S)) * self._dx
+
+    def flux(self, u: Known, T: Known, facets: np.ndarray) -> float:
+        """What is carried and diffuses out of cells through their `[cell, facet]`."""
+        geometry, mesh = self._space.geometry, self._space.V.mesh
+        halo = Halo(mesh.topology.index_map(geometry.dim), facets.shape[1])
+        marks = halo.extend(1.0 * facets.ravel()).reshape(-1, facets.shape[1])
+        chosen, one = PointValues(mesh).set(self._rule.at_points(marks)), cell_test(mesh)
+        out = self._carried_out(u, T) + self._out(T) - self._held * 2 * self._sigma * self._g
+        form = chosen * out * one * self._ds
+        if anywhere(mesh.comm, (facets & ~geometry.facets.exterior).any()):
+            form += (
+                jump(chosen) * (self._carried_across(u, T) + self._across(T)) * avg(one) * self._dS
+            )
+        return total(mesh.comm, Operator(form, geometry)())

@@ -1,0 +1,81 @@
+"""The solver's fields as they stand in forms, the user's included."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..fields.solenoidal import HarmonicFields
+from ..fields.state import UserField
+from ..operators.nonlinear import Variable
+from ..operators.terms import Known
+
+
+class State:
+    """A `Known` for each field, by name, which holds the values of a stage or of an iterate.
+
+    Attributes:
+        harmonic: Gives the fields of B's trapped flux.
+    """
+
+    harmonic: Callable[[], HarmonicFields]
+
+    def __init__(self, fields: Sequence[UserField]):
+        self._fields = fields
+        self.known = {field.name: Known(field.space.V) for field in fields}
+        self.variables = [Variable(f.name, f.space.dofs, self.known[f.name]) for f in fields]
+        self._carrying: Variable | None = None
+
+    def take(self, xs: Sequence[np.ndarray]) -> None:
+        for variable, x in zip(self.variables, xs):
+            variable.field.x.array[:] = variable.dofs.halo.extend(x)
+        self._B = xs[-1]
+        self._carry()
+
+    def _carry(self) -> None:
+        if (variable := self._carrying) and variable.projection:
+            variable.field.x.array[:] = variable.dofs.halo.extend(variable.projection(self._B))
+
+    @functools.cached_property
+    def carrying(self) -> Known:
+        """B without the fields of trapped flux. Like the mean field, those carry no current."""
+        if not self.harmonic().count:
+            return self.known["B"]
+        space = self._fields[-1].space
+        self._carrying = Variable("B", space.dofs, Known(space.V), self.harmonic().removed_from)
+        self.variables.append(self._carrying)
+        self._B = self.known["B"].x.array[: space.dofs.size]
+        self._carry()
+        return self._carrying.field
+
+    def is_in(self, value: Any) -> bool:
+        """Whether a coefficient, or a collection of them, holds one of the user's fields."""
+        if isinstance(value, ufl.core.expr.Expr):
+            used = ufl.algorithms.extract_coefficients(value)
+            return any(f is field.function for f in used for field in self._fields)
+        if dataclasses.is_dataclass(value):
+            value = vars(value)
+        parts = value.values() if isinstance(value, Mapping) else value
+        return isinstance(value, (Mapping, list, tuple)) and any(map(self.is_in, parts))
+
+    def split(self, value: Any, name: str, size: int) -> tuple[Any, Any]:
+        """A term as data and as UFL in the known fields, of which one is None."""
+        if not self.is_in(value):
+            return value, None
+        if isinstance(value, (list, tuple)):
+            value = ufl.as_vector(value)
+        wanted = () if size == 1 else (size,)
+        if not isinstance(value, ufl.core.expr.Expr) or value.ufl_shape != wanted:
+            kind = "a scalar" if size == 1 else f"a vector with {size} components"
+            raise ValueError(
+                f"{name} must be {kind}, but its shape is {getattr(value, 'ufl_shape', '?')}."
+            )
+        if ufl.algorithms.extract_arguments(value):
+            raise ValueError(f"{name} holds a test or a trial function; give it without one.")
+        mesh = self._fields[0].space.V.mesh
+        if set(ufl.domain.extract_domains(value)) != {mesh.ufl_domain()}:
+            raise ValueError(f"{name} is defined on another mesh.")
+        return None, ufl.replace(value, {f.function: self.known[f.name] for f in self._fields})
