@@ -36,7 +36,7 @@ def in_vacuum(
 
 
 def vacuum(settings: Settings) -> list[Figure]:
-    """The slowest modes of a ball in a vacuum: 3 dipoles, then 3 toroidal and 5 quadrupolar ones."""
+    """The slowest modes of a ball in a vacuum: 3 dipoles, then 3 toroidal and 5 quadrupoles."""
     solver, ball, _ = in_vacuum(settings, (1, 2, 5, 16))
     modes = solver.modes(12)
     rates = -np.array([mode.rate.real for mode in modes])

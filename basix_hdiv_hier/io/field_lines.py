@@ -19,7 +19,7 @@ _VIEW = 2.2
 
 
 def surface(space: HdivSpace, body: np.ndarray) -> np.ndarray:
-    """That of the cells in a mask, on every rank, as small polygons `[polygon, corner, direction]`."""
+    """That of the cells in a mask, on every rank, as small `[polygon, corner, direction]`."""
     geometry, cell = space.geometry, space.geometry.cell
     cells, facets = np.nonzero(body[:, None] & (geometry.facets.both_sides(body[:, None]) == 1))
     parts = 1 if geometry.affine else 4
@@ -43,7 +43,8 @@ def seeds(
     strength = np.linalg.norm(Probe(space.geometry, x).hdiv(space, B, ~body), axis=1)
     if not strength.any():
         raise ValueError("The field is zero in the body, so it has no lines to draw.")
-    return rng.choice(x, min(count, np.count_nonzero(strength)), False, strength / strength.sum())
+    count = min(count, int(np.count_nonzero(strength)))
+    return rng.choice(x, count, False, strength / strength.sum())
 
 
 def trace(

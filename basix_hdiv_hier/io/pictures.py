@@ -122,6 +122,7 @@ def plot_field(
     values = [np.where(probe.found, v.T, np.nan).T.reshape(*x.shape[:2], -1) for v in samples]
     if np.isnan(values[0]).all():
         raise ValueError(f"The plane {axis} = {level} misses the mesh.")
+    style: dict[str, Any]
     if scalar:
         shade, style = values[0][..., 0], {"cmap": "inferno"}
     elif colour == "magnitude":

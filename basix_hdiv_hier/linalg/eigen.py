@@ -145,7 +145,7 @@ class Eigenspace:
 def ritz_pairs(
     comm: MPI.Comm, metric: Operator, basis: np.ndarray, images: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenvalues, vectors and relative residuals in the span of some rows, given their images."""
+    """Eigenvalues, vectors and relative residuals in the span of some rows, given their images."""
     duals = np.array([by_parts(metric, x) for x in basis]).conj()
     sizes, axes = np.linalg.eigh(comm.bcast(comm.allreduce(duals @ basis.T)))
     axes = axes[:, sizes > 1e-8 * sizes[-1]] / np.sqrt(sizes[sizes > 1e-8 * sizes[-1]])

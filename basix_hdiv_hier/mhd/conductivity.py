@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .resistivity import Resistivity
 
 #: What stands for an infinite resistivity. The caps on the diffusion number make it one.
-INSULATOR = 1e300
+INSULATOR = 1e305
 
 
 class ThinWalls:
@@ -70,7 +70,7 @@ class ThinWalls:
     def relative_to(self, least: np.ndarray) -> np.ndarray:
         """c / eta times each cell's least eta."""
         eta = self._eta.values
-        return self._c * least[self.walls.cells, None, None] / np.where(eta > 0, eta, 1)
+        return self._c * (least[self.walls.cells, None, None] / np.where(eta > 0, eta, 1))
 
 
 class Conductivity:

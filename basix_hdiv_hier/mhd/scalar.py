@@ -74,7 +74,13 @@ class ScalarTerms:
         self._rule = rule = FacetRule(geometry, degree, slice(None))
         inside = reference.quadrature(geometry.cell, degree)[0]
         self._inside, self._on_facets = (
-            Material(scalar.diffusivity, f"The diffusivity of {name}", geometry, *where, tags[1])
+            Material(
+                scalar.diffusivity,
+                f"The diffusivity of {name}",
+                geometry,
+                *where,
+                cell_tags=tags[1],
+            )
             for where in ((inside, rule.owned), (rule.points, slice(None)))
         )
         self._kappa, self._facet_kappa, self._sigma = (PointValues(mesh) for _ in range(3))
@@ -120,7 +126,7 @@ class ScalarTerms:
         return self._inside.values.max(axis=(1, 2))
 
     def _mean_flux(self, T: Any) -> Any:
-        """kappa dT/dn on an interior facet. The side with the lesser penalty has the greater say."""
+        """kappa dT/dn on an interior facet. The side with the lesser penalty weighs more."""
         sigma, flux = self._sigma, self._facet_kappa * grad(T)
         return dot(sigma("-") * flux("+") + sigma("+") * flux("-"), self._n("+")) / self._sum
 

@@ -47,7 +47,7 @@ class Scalars:
     def set_up(
         self, state: State, k: int, least: int | None, tags: tuple, options: Options
     ) -> None:
-        """Given the degree of the flow, the user's quadrature degree, and the facet and cell tags."""
+        """Given the flow's degree, the user's quadrature degree, and the facet and cell tags."""
         self._state, self.equations, forms = state, list[ScalarEquation](), {}
         self.feedback: dict[str, Any] = {}
         self.coefficients: dict[str, Any] = {}

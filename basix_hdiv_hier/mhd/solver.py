@@ -148,8 +148,9 @@ class MagneticSolver(Stepper):
 
         Args:
             points: `[point, coordinate]`, the same on every rank.
-            names: By default "B", and in MHD "u" and the scalars. There are also "current_density" and "pressure",
-                which cost a solve. A scalar has no axis of components.
+            names: By default "B", and in MHD "u" and the scalars. There are also
+                "current_density" and "pressure", which cost a solve. A scalar has no axis of
+                components.
         """
         fields, derived = {field.name: field for field in self._fields}, self._derived()
         names = (

@@ -138,8 +138,8 @@ def modes(
         space.find(count * inverse.copies)
     except ConvergenceError as error:
         raise ConvergenceError(
-            f"The modes were not found. {error} Weakly damped modes may lie close together; ask for "
-            "fewer, or for those near a rate."
+            f"The modes were not found. {error} Weakly damped modes may lie close together; ask "
+            "for fewer, or for those near a rate."
         ) from None
     basis, images = space.basis, np.array([inverse.checked(inverse.mass(x)) for x in space.basis])
     if inverse.copies == 2:

@@ -52,7 +52,7 @@ def test_arguments(kind, B):
         ({"quadrature_degree": 0}, "quadrature_degree"),
         ({"resistivity": -0.1}, "resistivity must not be negative"),
         ({"resistivity": in_one_corner(-1.0)}, "resistivity must not be negative"),
-        ({"resistivity": in_one_corner(np.inf)}, "resistivity contains NaN"),
+        ({"resistivity": in_one_corner(np.nan)}, "resistivity contains NaN"),
         ({"resistivity": (1, 2)}, "resistivity must be a scalar"),
         ({"resistivity": {1: 1.0}}, "cell_tags"),
         ({"resistivity": {1: 1.0}, "cell_tags": tags}, "dimension"),
