@@ -88,8 +88,13 @@ class AssembledSolver:
             equilibrated=scale,
         )
         self._default = any(options.items() <= direct(kind).items() for kind in (False, True))
-        empty = [(i, i) not in blocks for i in range(len(fields))]
-        self._constraints = np.repeat(empty, self._sizes)[self._free] if any(empty) else None
+        owners = np.repeat(np.arange(len(fields)), self._sizes)[self._free]
+        #: For each block of constraints, masks of its rows and of the unknowns that it holds.
+        self._constraints = [
+            (owners == i, np.isin(owners, [column for row, column in blocks if row == i]))
+            for i in range(len(fields))
+            if (i, i) not in blocks
+        ]
 
     @property
     def iterations(self) -> int:
@@ -102,9 +107,11 @@ class AssembledSolver:
         No outer iteration sees an error in the constraint, and it may even magnify one.
         """
         x = solver.unchecked(load)
-        if self._constraints is not None:
-            residual, rows = load - solver.times(x), self._constraints
-            if norm(solver.comm, residual[rows]) > 1e-14 * norm(solver.comm, x[~rows]):
+        if self._constraints:
+            residual, comm = load - solver.times(x), solver.comm
+            if any(
+                norm(comm, residual[i]) > 1e-14 * norm(comm, x[j]) for i, j in self._constraints
+            ):
                 x += solver.unchecked(residual)
         return x
 
@@ -120,9 +127,7 @@ class AssembledSolver:
             if inner and self._default:
                 x = self._roughly(self._solver, load)
             else:
-                x = self._solver.solve(
-                    load, _CONSTRAINED if inner and self._constraints is not None else 1.0
-                )
+                x = self._solver.solve(load, _CONSTRAINED if inner and self._constraints else 1.0)
             result[:] = 0
             result[self._free] = x.real * self._scale
         return result[: len(b)]

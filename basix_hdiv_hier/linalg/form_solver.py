@@ -126,10 +126,11 @@ class FormSolver:
         # Last, the whole residual. A pressure can be so large beside its differences that it hides
         # the flux from a norm, so the residual must be small beside the other fields alone.
         scales, rows = system.scales[: len(b)], system.multipliers
+        margin = 1 if isinstance(self._solver, MatrixSolver) and not self._options else 1e3
         for _ in range(2):
             residual = (b - self._operator(x)) * self._free
             size = norm(self._comm, (x / scales)[~rows])
-            if norm(self._comm, residual * scales) <= 1e3 * self._rtol * size:
+            if norm(self._comm, residual * scales) <= margin * self._rtol * size:
                 break
             x += self._refined(system, residual)
         return x

@@ -145,6 +145,7 @@ class Krylov:
         enough: float = 0.0,
         relaxed: Callable[[float], float] | None = None,
         earlier: list[Solved] | None = None,
+        noisy: bool = False,
     ) -> np.ndarray:
         """Solve from a zero guess, until the true residual meets the relative tolerance.
 
@@ -157,6 +158,7 @@ class Krylov:
             enough: A relative residual that passes the check, for an operator that is inexact.
             relaxed: From the first residual to one that will do, even if the tolerance is tighter.
             earlier: Solves with the same two functions, to start from. This one is added.
+            noisy: The rounding in the residual may be above the floor.
         """
         ksp, inverse = self.ksp, as_preconditioner(preconditioner)
         if ksp.getType() in _TRANSPOSING:
@@ -169,7 +171,8 @@ class Krylov:
             raise ConvergenceError(f"{self._name} met NaN or infinity in its first residual.")
         will_do = max(floor, relaxed(residual.first)) if relaxed else floor
         # A method that chased the rounding in a projection would leave that projection's range.
-        noise = 0.0 if self._natural or will_do > 1e-6 * residual.first else residual.noise()
+        safe = self._natural or will_do > (1 if noisy else 1e-6) * residual.first
+        noise = 0.0 if safe else residual.noise()
         ksp.setTolerances(
             atol=max(self._atol, will_do, noise), max_it=min(self._max_it, patience or self._max_it)
         )

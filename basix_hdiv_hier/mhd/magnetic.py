@@ -5,8 +5,8 @@ With a = gamma e, the resistive electric field times the stage's step, the unkno
     (B, C) + gamma transport(B, C) + (curl a, C) = known(C) + gamma (source, C),
     (a / eta, F) / gamma - (B, curl F) = <n x B_given, F>.
 
-A thin wall adds its own conductance; see `conductivity`. Where the velocity jumps,
- the conforming a is joined by gamma L(B); see `sliding`.
+A thin wall adds its own conductance; see `conductivity`. Where the velocity jumps, the conforming a
+is joined by gamma L(B); see `sliding`.
 
 B must change by a curl, or the flux trapped by a hole would leak at the discretisation error. So
 all terms but the time derivative and the source are made blind to the harmonic fields.

@@ -18,10 +18,10 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..linalg import policy
 from ..linalg.failures import StallError
-from ..linalg.krylov import Krylov, Operator
+from ..linalg.krylov import Krylov
 from ..parallel import anywhere, norm
 from .equation import Equation, Vectors
-from .system import Couplings, System
+from .system import Bordered, Couplings, System
 from .terms import norms
 
 _NAME = "The steady solve"
@@ -88,7 +88,7 @@ class Steady:
         self._slowest = min(self._rates[: system.awake])
         options = system.equations[0].krylov_options
         self._krylov = Krylov(self._comm, len(b), _NAME, options, _KRYLOV)
-        self._inverse: Operator | None = None
+        self._inverse: Bordered | None = None
         self._factorisations = 0
         self._set_pace(0.0)
 
@@ -110,14 +110,16 @@ class Steady:
         self._inverse = self._inverse or self._system.inverse(_NAME)
         self._factorisations += fresh
         try:
-            x = self._krylov.solve(self._system.jacobian, self._inverse, r, floor, patience, 1e-2)
+            x = self._krylov.solve(
+                self._system.jacobian, self._inverse, r, floor, patience, 1e-2, noisy=True
+            )
         except StallError:
             self._inverse = None
             if fresh:
                 raise
             return self._solve(r, floor)
         first.iterations += self._krylov.iterations
-        return x
+        return self._inverse.kept(x)  # Near its rounding, GMRES drifts where it sees no residual.
 
     def _floor(self, z: np.ndarray) -> float:
         """The correction that rounding hides, in the state or under a force that is a gradient."""

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..linalg import log
@@ -29,6 +31,25 @@ class Couplings(Protocol):
 def each(functions: Iterable[Callable], parts: Iterable[np.ndarray]) -> np.ndarray:
     """One function of each part, joined."""
     return np.concatenate([f(part) for f, part in zip(functions, parts)])
+
+
+class Bordered:
+    """An inverse among the vectors that some functionals vanish on, which are the `tests`."""
+
+    def __init__(self, comm: MPI.Comm, inverse: Operator, tests: np.ndarray):
+        self._comm, self._inverse, self._tests = comm, inverse, tests
+        self._responses = np.reshape([inverse(test) for test in tests], tests.shape)
+        self._gram = comm.allreduce(tests @ self._responses.T)
+
+    def kept(self, x: np.ndarray) -> np.ndarray:
+        """The one of those vectors whose image differs from that of x by tests alone."""
+        for _ in range(2 if len(self._tests) else 0):  # The first pass may cancel a vast response.
+            weights = np.linalg.solve(self._gram, self._comm.allreduce(self._tests @ x))
+            x = x - weights @ self._responses
+        return x
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        return self.kept(self._inverse(r))
 
 
 class System:
@@ -115,26 +136,15 @@ class System:
         return inverse
 
     @log.stage("set-up")
-    def inverse(self, name: str, frequency: float = 0.0) -> Operator:
+    def inverse(self, name: str, frequency: float = 0.0) -> Bordered:
         """The same among the changes that keep what the equations do."""
-        comm, inverse, measures = self.comm, as_preconditioner(self.factorised(name, frequency)), []
+        inverse, measures = as_preconditioner(self.factorised(name, frequency)), []
         for k, equation in enumerate(self.equations[: self.awake]):
             for field in equation.kept_fields():
                 measures.append(np.zeros(self.size))
                 self.fields(measures[-1])[k][:] = equation.space.mass(field)
-        if not measures:
-            return inverse
-        tests = np.kron(np.eye(2 if frequency else 1), measures)
-        responses = np.array([inverse(test) for test in tests])
-        gram = comm.allreduce(tests @ responses.T)
-
-        def bordered(r: np.ndarray) -> np.ndarray:
-            x = inverse(r)
-            for _ in range(2):  # The first pass may cancel a vast response.
-                x -= np.linalg.solve(gram, comm.allreduce(tests @ x)) @ responses
-            return x
-
-        return bordered
+        tests = np.kron(np.eye(2 if frequency else 1), np.reshape(measures, (-1, self.size)))
+        return Bordered(self.comm, inverse, tests)
 
     def pooled(self, sizes: np.ndarray) -> np.ndarray:
         """For each field, the norm of the sizes of all that have its units."""

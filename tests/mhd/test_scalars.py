@@ -65,7 +65,7 @@ def test_a_closed_vessel_conserves_it(cell, scheme, kappa, options):
     mesh = shuffled_mesh(cell, 3 if dim_of(cell) == 2 else 2, curved=True)
     T, dt = (
         scalar(mesh, 3, lambda x: 300 + np.sin(5 * x[0]) * x[1]),
-        None if scheme == "explicit" else 0.02,
+        0.005 if scheme == "explicit" else 0.02,
     )
     solver = carrying(
         T,

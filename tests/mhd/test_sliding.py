@@ -41,7 +41,7 @@ def slab(cell, lower, upper, velocity=None, **options):
         cell_tags=tags,
         **{"dt": 0.5, **options},
     )
-    solver.run(4.0 if "dt" not in options else 0.8)
+    solver.run(4.0 if "dt" not in options else 2.0)
 
     def exact(x):
         bent = (abs(x[1] - 0.5) - 0.25) * (np.where(x[1] < 0.5, lower, upper) > 0)
