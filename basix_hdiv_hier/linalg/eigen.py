@@ -32,6 +32,12 @@ def by_parts(function: Operator, x: np.ndarray) -> np.ndarray:
     return real + 1j * function(np.ascontiguousarray(x.imag)) if np.iscomplexobj(x) else real
 
 
+class Unresolved(ConvergenceError):
+    """Too few eigenvalues converged. `leading` approximates the most wanted one, or is NaN."""
+
+    leading = complex(np.nan)
+
+
 class Eigenspace:
     """An invariant subspace of A x = value M x with the wanted values, each as often as it occurs.
 
@@ -56,6 +62,7 @@ class Eigenspace:
         self._next = start()
         self.basis = self._duals = np.zeros((0, len(self._next)))
         self._values: list[complex] = []
+        self._estimates: list[complex] = []
 
     def _rank(self, value: complex) -> float:
         return abs(value) if self._target is None else abs(value.real - self._target) - self._target
@@ -78,6 +85,11 @@ class Eigenspace:
             nonlocal taken
             taken += 1
             return self._outside(self._inverse(x))
+
+        def watch(_eps: Any, _step: int, _done: int, inverses: list, errors: list) -> None:
+            self._estimates = [
+                1 / v for v, error in zip(inverses, errors) if v and 0 <= error < 0.01
+            ]
 
         matrices, eps = [self._matrix(self._metric) for _ in "AM"], SLEPc.EPS().create(self._comm)
         try:
@@ -106,6 +118,7 @@ class Eigenspace:
             vector, part = matrices[0].createVecs()
             vector.array[:] = self._outside(self._next)
             eps.setInitialSpace(vector)
+            eps.setMonitor(watch)
             eps.solve()
             values = [complex(eps.getEigenvalue(i)) for i in range(eps.getConverged())]
             for i in range(len(values)):
@@ -133,9 +146,9 @@ class Eigenspace:
         finds nothing that is wanted in as many steps."""
         values, steps = self._search(count, None)
         if len(values) < count:
-            raise ConvergenceError(
-                f"Only {len(values)} of {count} eigenvalues converged in {steps} steps."
-            )
+            error = Unresolved(f"Only {len(values)} of {count} converged in {steps} steps.")
+            error.leading = min(self._estimates, key=self._rank, default=error.leading)
+            raise error
         for _ in range(count - 1):
             last = self._rank(self._values[count - 1])
             if not any(self._rank(v) < last - 1e-7 * abs(last) for v in self._search(1, steps)[0]):

@@ -191,6 +191,15 @@ class Krylov:
         return x
 
 
+def _largest_eigenvalue(comm: MPI.Comm, size: int, operator: Operator, inverse: Operator) -> float:
+    """That of their product, by Lanczos's method. The power method can rest long on a lesser one."""
+    shell, options = ShellKSP(lasting(comm), size), {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    with configured(shell.ksp, "Lanczos's method", {}, options | {"ksp_max_it": 25}):
+        shell.ksp.setComputeSingularValues(True)
+    shell.solve(operator, inverse, operator(np.random.default_rng(comm.rank).normal(size=size)))
+    return max(shell.ksp.computeExtremeSingularValues()[0], 1.0)
+
+
 def sharpened(
     comm: MPI.Comm, size: int, operator: Operator, bddc: Operator, error: float
 ) -> Operator:
@@ -199,11 +208,7 @@ def sharpened(
     It is linear, unlike an inner CG. BDDC's eigenvalues start at 1, so only the top is estimated.
     """
     bddc = as_preconditioner(bddc)
-    v, top = bddc(np.random.default_rng(comm.rank).normal(size=size)), 1.0
-    for _ in range(20):
-        v = bddc(operator(v / norm(comm, v)))
-        top = norm(comm, v)
-    top *= 1.2
+    top = 1.1 * _largest_eigenvalue(comm, size, operator, bddc)
     options = {
         "ksp_type": "chebyshev",
         "ksp_chebyshev_eigenvalues": f"1,{top}",

@@ -34,6 +34,14 @@ def has_second_level(dim: int, unknowns: float, stiffness: float) -> bool:
     return dim == 2 or unknowns <= min(30 * stiffness, 300_000)
 
 
+def sharpens(courant: float, contrast: float) -> bool:
+    """Whether BDDC is made more accurate from the start, for a step so many times the explicit one.
+
+    It overshoots beside a jump of the resistivity, and transport magnifies that.
+    """
+    return courant > 0.1 and contrast > 100
+
+
 def before_joining(dim: int, unknowns: int) -> int | None:
     """The iterations after which a coupled stage's whole Jacobian is factorised; None if never."""
     if dim == 2:

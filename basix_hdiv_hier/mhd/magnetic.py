@@ -143,7 +143,8 @@ class MagneticStage(SolenoidalEquation):
 
     def has_neutral_modes(self) -> bool:
         unkept = self._own_source is not None or not self.field.constrained
-        return anywhere(self.comm, self.resistivity.ideal.any()) or unkept
+        ideal = anywhere(self.comm, self.resistivity.ideal.any())
+        return ideal or unkept or len(self.harmonic.all) > 0
 
     def slowest_rate(self) -> float:
         size = self.space.geometry.diameter_of(self.resistivity.least < INSULATOR)

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 import scipy.sparse
 
+from ..linalg import policy
 from ..linalg.blocks import BlockSystem
 from ..linalg.hierarchical import hdiv_inverse
 from ..linalg.krylov import Krylov, Operator, sharpened
@@ -57,6 +58,8 @@ class MagneticEquation(MagneticStage):
             self._mass_inverse[exact] = hdiv_inverse(
                 space, space.mass, free, self.constraint, exact, self.coarse_options
             )
+        courant = gamma / self.advection.max_step if self.advection and self.implicit else 0.0
+        self._sharp |= not exact and policy.sharpens(courant, self.resistivity.contrast)
         project, sharp = self._mass_inverse[exact], self._sharp and not exact
         if sharp:
             project = sharpened(self.comm, size, space.mass, project, 0.2)
@@ -68,7 +71,6 @@ class MagneticEquation(MagneticStage):
         if sharp:
             # In a long step B is the small difference of the two solves' results, and transport
             # magnifies the error in it by the Courant number.
-            courant = gamma / self.advection.max_step if self.advection else 0.0
             diffuse = sharpened(
                 self.comm, curl_space.dofs.size, stiffness, diffuse, 1 / (20 + 2 * courant)
             )

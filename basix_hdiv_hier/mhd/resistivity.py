@@ -161,6 +161,11 @@ class Resistivity:
         halo = Halo(geometry.mesh.topology.index_map(geometry.dim - 1))
         return self.shares(geometry.facets.index, halo)
 
+    @property
+    def contrast(self) -> float:
+        """The largest eta over the least positive one."""
+        return self._eta.largest / self.best if self.best > self._eta.largest / RANGE else RANGE
+
     def briefest(self) -> float:
         """A gamma for which no good conductor comes near the caps."""
         least = self.hdiv.comm.allreduce(self.squared_widths.min(), op=MPI.MIN)

@@ -6,6 +6,7 @@ eigenvalue zero, and is never found. A real s maps the rates to the left of it i
 the fastest-growing ones nearest the rim. A complex s doubles the unknowns, which stay real.
 """
 
+import cmath
 import dataclasses
 from collections.abc import Sequence
 
@@ -14,7 +15,7 @@ from dolfinx import fem
 
 from ..errors import ConvergenceError
 from ..fields.state import UserField
-from ..linalg.eigen import Eigenspace, by_parts, ritz_pairs
+from ..linalg.eigen import Eigenspace, Unresolved, by_parts, ritz_pairs
 from ..linalg.krylov import Krylov
 from ..linalg.residual import as_preconditioner
 from ..parallel import norm
@@ -55,13 +56,15 @@ class ShiftInverse:
         self._at = np.concatenate(system.fields(np.arange(system.size)))
         if self.copies == 2:
             self._at = np.concatenate([self._at, system.size + self._at])
-        self._inverse = as_preconditioner(system.inverse(_NAME, shift.imag))
+        self._bordered = system.inverse(_NAME, shift.imag)
+        self._inverse = as_preconditioner(self._bordered)
         options = system.equations[0].krylov_options
         self._krylov = Krylov(self.comm, self.copies * system.size, _NAME, options, _KRYLOV)
         self._seed = 0
         load = self._load(self.mass(self._noise()))
         x = self._inverse(load)
         error = self._inverse(load - self._matrix(x))
+        self._gain = norm(self.comm, x[self._at]) / norm(self.comm, load)
         self._error = norm(self.comm, error[self._at]) / norm(self.comm, x[self._at])
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
@@ -85,7 +88,9 @@ class ShiftInverse:
         return result
 
     def checked(self, r: np.ndarray) -> np.ndarray:
-        return self._krylov.solve(self._matrix, self._inverse, self._load(r), enough=1e-8)[self._at]
+        floor = 1e-13 * self._gain * norm(self.comm, load := self._load(r))
+        z = self._krylov.solve(self._matrix, self._inverse, load, floor, enough=1e-8, noisy=True)
+        return self._bordered.kept(z)[self._at]
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         """With as little work as the factorisation's accuracy allows."""
@@ -95,6 +100,10 @@ class ShiftInverse:
         if self._error > 1e-8:
             z += self._inverse(load - self._matrix(z))
         return z[self._at]
+
+    def negative(self, r: np.ndarray) -> np.ndarray:
+        """The inverse of what has the eigenvalues rate - s."""
+        return -self(r)
 
     def _noise(self) -> np.ndarray:
         seeds = range(self._seed, self._seed + self.copies * len(self._spaces))
@@ -122,6 +131,34 @@ def _mode(
     return Mode(complex(rate), float(residual), real, imag)
 
 
+def _search(
+    system: System, count: int, near: complex | None, scale: float
+) -> tuple[complex, ShiftInverse, np.ndarray]:
+    """The shift, its inverse, and a basis of the wanted modes.
+
+    Rates that lie close together look alike from afar, so the shift may move towards them.
+    """
+    shift = complex(scale if near is None else near + 1e-4 * scale)
+    target = _FAR * scale if near is None else None
+    for attempt in range(3):
+        inverse = ShiftInverse(system, shift)
+        space = Eigenspace(inverse.comm, inverse.negative, inverse.mass, inverse.start, target)
+        try:
+            space.find(count * inverse.copies)
+            break
+        except Unresolved as error:
+            gap = error.leading  # From the shift to the leading rate.
+            if near is not None or attempt == 2 or not abs(gap.imag) < abs(gap.real) / 2:
+                known = f" One rate is about {shift + gap:.4g}." * cmath.isfinite(gap)
+                raise ConvergenceError(
+                    f"The modes were not found. {error}{known} Weakly damped modes may lie close "
+                    "together; ask for fewer, or for those near a rate."
+                ) from None
+            shift += gap.real + max(abs(gap.imag), abs(gap.real) / 30)
+            del inverse, space  # Their memory serves the next factorisation.
+    return shift, inverse, space.basis
+
+
 def modes(
     system: System, fields: Sequence[UserField], count: int, near: complex | None, scale: float
 ) -> list[Mode]:
@@ -129,19 +166,8 @@ def modes(
 
     `scale` is about the largest frequency or growth rate that a smooth mode can have.
     """
-    shift = complex(scale if near is None else near + 1e-4 * scale)
-    inverse = ShiftInverse(system, shift)
-
-    target = _FAR * scale if near is None else None
-    space = Eigenspace(inverse.comm, lambda r: -inverse(r), inverse.mass, inverse.start, target)
-    try:
-        space.find(count * inverse.copies)
-    except ConvergenceError as error:
-        raise ConvergenceError(
-            f"The modes were not found. {error} Weakly damped modes may lie close together; ask "
-            "for fewer, or for those near a rate."
-        ) from None
-    basis, images = space.basis, np.array([inverse.checked(inverse.mass(x)) for x in space.basis])
+    shift, inverse, basis = _search(system, count, near, scale)
+    images = np.array([inverse.checked(inverse.mass(x)) for x in basis])
     if inverse.copies == 2:
         basis, images = (np.tensordot([1, 1j], np.split(a, 2, axis=1), 1) for a in (basis, images))
     values, vectors, residuals = ritz_pairs(inverse.comm, inverse.mass, basis, images)

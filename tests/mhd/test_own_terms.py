@@ -107,13 +107,16 @@ def test_fluid_slides_past_a_solid(cell, outside):
     assert row["ohmic_loss"] == pytest.approx(speed / 2)
 
 
-def test_insulators_cost_about_the_iterations_of_the_conductor():
-    mesh, counts = shuffled_mesh("hexahedron", 8, distort=0), []
-    for outside in (0.1, np.inf):
-        B = fine_field(space(mesh, 2), vortex(3))
-        eta = lambda x, outside=outside: np.where(abs(x - 0.5).max(axis=0) < 0.25, 0.1, outside)  # noqa: E731
-        solver = hh.InductionSolver(B, velocity=vortex(3), resistivity=eta, dt=0.05)
-        solver.run(0.2)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("cell", "n", "degree"), [("hexahedron", 8, 2), ("tetrahedron", 4, 3)])
+def test_insulators_cost_about_the_iterations_of_the_conductor(cell, n, degree):
+    mesh, counts = shuffled_mesh(cell, n, distort=0), []
+    for outside in (1.0, np.inf):
+        B = fine_field(space(mesh, degree), vortex(3))
+        eta = lambda x, outside=outside: np.where(abs(x - 0.5).max(axis=0) < 0.25, 1, outside)  # noqa: E731
+        flow = lambda x: 10 * vortex(3)(x)  # noqa: E731
+        solver = hh.InductionSolver(B, velocity=flow, resistivity=eta, dt=0.05)
+        solver.run(0.1)
         counts.append(solver.statistics["iterations"])
     assert counts[1] < 1.5 * counts[0]
     assert not solver.probe([[0.1, 0.2, 0.1]], "current_density")["current_density"].round(20).any()

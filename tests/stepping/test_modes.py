@@ -103,7 +103,7 @@ def test_growth_that_is_far_faster_than_diffusion():
 
 
 def test_inertial_waves():
-    mesh = hh.periodic_box(COMM, [[0] * 3, [1, 1, 2 * np.pi]], [3, 3, 4], "hexahedron")
+    mesh = hh.periodic_box(COMM, [[0] * 3, [1, 1, 2 * np.pi]], [3, 3, 6], "hexahedron")
     u, B = (fem.Function(space(mesh, 2)) for _ in "uB")
     force = -2 * ufl.cross(ufl.as_vector([0, 0, 25.0]), u) - 0.5 * u
     found = rates(hh.MHDSolver(u, B, viscosity=0.1, resistivity=2, force=force).modes(5))

@@ -57,7 +57,10 @@ def test_a_periodic_box_keeps_its_mean_flow_and_field():
     u, B = (fine_field(V, lambda x, a=a: (a, 0.1 * np.sin(x[0]))) for a in (0.5, 2.0))
     hh.MHDSolver(u, B, viscosity=1, resistivity=1, force=lambda x: (np.sin(x[1]), 0)).steady()
     assert distance(u, lambda x: [0.5 + np.sin(x[1]), 0 * x[0]]) < 3e-3
-    assert distance(B, lambda x: [2 + 0 * x[0], 0 * x[0]]) < 1e-8
+    assert distance(B, lambda x: [2 + 0 * x[0], 0 * x[0]]) < 1e-6  # u is not exactly parallel.
+    sides = side_tags(V.mesh, {i: lambda x, i=i: abs(x[i] - np.pi) < 1e-9 for i in (0, 1)})
+    after = hh.InductionSolver(B, velocity=None, facet_tags=sides)
+    assert [after.flux(i, np.eye(2)[i]) for i in (0, 1)] == pytest.approx([4 * np.pi, 0], abs=1e-11)
 
 
 def test_a_force_that_is_a_gradient_leaves_the_fluid_at_rest():
