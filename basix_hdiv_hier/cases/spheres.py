@@ -59,7 +59,7 @@ def alpha_squared(settings: Settings) -> list[Figure]:
         (mode,) = solver.modes(1)
         rates.append(mode.rate.real)
     settings.picture(
-        "alpha_squared.png", mode.real["B"], title="The alpha-squared dynamo", body=ball
+        "alpha_squared.png", mode.real["B"], title="The alpha-squared dynamo", body=ball, lines=20
     )
     onset = values[0] - rates[0] * (values[1] - values[0]) / (rates[1] - rates[0])
     return [
@@ -79,10 +79,10 @@ def dudley_james_flow(x: np.ndarray) -> np.ndarray:
 
 def dudley_james(settings: Settings) -> list[Figure]:
     """The dynamo of Dudley and James's single roll, in a ball in a vacuum, at Rm = 160."""
-    solver, ball, _ = in_vacuum(settings, (0.52, 0.78, 1, 1.6, 3.5, 12), dudley_james_flow)
+    solver, ball, _ = in_vacuum(settings, (0.52, 0.78, 1, 1.9, 7), dudley_james_flow)
     (mode,), exact = solver.modes(1), 0.3131516 + 34.843593j
     settings.picture(
-        "dudley_james.png", mode.real["B"], title="The Dudley-James dynamo", body=ball, lines=60
+        "dudley_james.png", mode.real["B"], title="The Dudley-James dynamo", body=ball, lines=30
     )
     return [
         Figure("growth rate", mode.rate.real, f"{exact.real}, and positive", (0, np.inf)),
@@ -112,5 +112,5 @@ def bubble(settings: Settings) -> list[Figure]:
 
 VACUUM = Case(vacuum, {"hexahedron": (4, 2)})
 ALPHA_SQUARED = Case(alpha_squared, {"hexahedron": (4, 2)})
-DUDLEY_JAMES = Case(dudley_james, {"hexahedron": (5, 2)})
+DUDLEY_JAMES = Case(dudley_james, {"hexahedron": (4, 2)})
 BUBBLE = Case(bubble, {"hexahedron": (5, 2)})

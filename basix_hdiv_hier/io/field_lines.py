@@ -13,7 +13,7 @@ from ..parallel import collective
 from .charts import new_figure
 
 #: The steps across the body, and the most along a line in each direction.
-_ACROSS, _MOST = 30, 200
+_ACROSS, _MOST = 30, 120
 #: The side of the view, in sizes of the body.
 _VIEW = 2.2
 
@@ -98,7 +98,8 @@ def draw(
     with collective(space.comm):
         if space.comm.rank == 0:
             figure = new_figure(6.4, 5.6)
-            from matplotlib.colors import LogNorm
+            from matplotlib import colormaps
+            from matplotlib.colors import ListedColormap, LogNorm
             from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
             axes, top = (
@@ -115,7 +116,7 @@ def draw(
             lines = Line3DCollection(
                 segments[drawn],
                 array=strengths[1:][drawn],
-                cmap="plasma_r",
+                cmap=ListedColormap(colormaps["plasma"](np.linspace(0.8, 0, 256))),
                 norm=norm,
                 linewidths=0.8,
             )

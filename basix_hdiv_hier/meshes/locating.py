@@ -59,6 +59,11 @@ def _regular(jacobians: np.ndarray) -> np.ndarray:
     return np.where(singular, np.eye(jacobians.shape[1]), jacobians)
 
 
+def _outside(geometry: Geometry, references: np.ndarray) -> np.ndarray:
+    tops = references.sum(axis=1) if geometry.cell in SIMPLICES else references.max(axis=1)
+    return np.maximum(np.maximum(tops - 1, -references.min(axis=1)), 0)
+
+
 def locate(geometry: Geometry, x: np.ndarray) -> Located:
     """Find points on any rank, by Newton's method in each cell near them. Some may be nowhere."""
     points, cells = _candidates(geometry, x)
@@ -66,7 +71,7 @@ def locate(geometry: Geometry, x: np.ndarray) -> Located:
     targets = x[points] - geometry.nodes[cells, 0]
     references = np.tile(reference.vertices(geometry.cell).mean(axis=0), (len(cells), 1))
     jacobians, steps = np.zeros((len(cells), geometry.dim, geometry.dim)), 0 * references
-    active = np.arange(len(cells))
+    active, found = np.arange(len(cells)), np.zeros(len(x), dtype=bool)
     for _ in range(20):
         if len(active) == 0:
             break
@@ -76,11 +81,11 @@ def locate(geometry: Geometry, x: np.ndarray) -> Located:
         steps[active] = np.linalg.solve(_regular(mapped[..., 1:]), gaps)[..., 0]
         moved = np.clip(references[active] + steps[active], -0.3, 1.3)
         settled = np.abs(moved - references[active]).max(axis=1) < 1e-13 + geometry.resolution
-        references[active], active = moved, active[~settled]
-    tops = references.sum(axis=1) if geometry.cell in SIMPLICES else references.max(axis=1)
-    outside = np.maximum(np.maximum(tops - 1, -references.min(axis=1)), 0) + np.abs(steps).max(
-        axis=1
-    )
+        errors = np.abs(steps[active]).max(axis=1)
+        found[points[active[(errors < 1e-3) & (_outside(geometry, moved) < 1e-3)]]] = True
+        hopeless = found[points[active]] & (_outside(geometry, moved) > 0.25)
+        references[active], active = moved, active[~(settled | hopeless)]
+    outside = _outside(geometry, references) + np.abs(steps).max(axis=1)
     least = np.full(len(x), np.inf)
     np.minimum.at(least, points, outside)
     geometry.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
