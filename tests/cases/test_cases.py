@@ -81,5 +81,11 @@ def test_a_coarse_case_in_3d(name, degree, resolution, exact, tolerance):
     assert first.value == pytest.approx(exact, rel=tolerance)
 
 
+def test_a_coarse_dudley_james_dynamo():
+    case = CASES["dudley-james"]
+    growth, _, error, residual = case(case.settings(None, 2, 2))
+    assert growth.agrees and error.value < 0.1 and residual.agrees
+
+
 def test_the_command_line_knows_every_case():
     assert CASE_NAMES == tuple(CASES)
