@@ -66,11 +66,10 @@ class AssembledSolver:
         parts = [(block, local[i], local[j]) for (i, j), block in blocks.items()]
         matrix = distributed(comm, (sizes[0], sizes[0]), [diagonal, *parts])
         self._scale: np.ndarray | float = 1.0
+        owners = np.repeat(np.arange(len(fields)), self._sizes)[self._free]
         if scale:
-            self._scale, vector = (
-                row_scales(matrix, self._free < self._sizes[0])[0],
-                matrix.createVecLeft(),
-            )
+            self._scale = row_scales(matrix, [owners == i for i in range(1, len(fields))])[0]
+            vector = matrix.createVecLeft()
             vector.array[:] = self._scale
             matrix.diagonalScale(vector, vector)
         symmetric = symmetric or options.get("pc_type") == "cholesky"
@@ -88,7 +87,6 @@ class AssembledSolver:
             equilibrated=scale,
         )
         self._default = any(options.items() <= direct(kind).items() for kind in (False, True))
-        owners = np.repeat(np.arange(len(fields)), self._sizes)[self._free]
         #: For each block of constraints, masks of its rows and of the unknowns that it holds.
         self._constraints = [
             (owners == i, np.isin(owners, [column for row, column in blocks if row == i]))

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError
-from ..parallel import anywhere, norm, total
+from ..parallel import anywhere, total
 from .failures import explained
 from .options import Options, configured, lasting, method_for
 from .residual import Residual, as_preconditioner
@@ -192,7 +192,7 @@ class Krylov:
 
 
 def _largest_eigenvalue(comm: MPI.Comm, size: int, operator: Operator, inverse: Operator) -> float:
-    """That of their product, by Lanczos's method. The power method can rest long on a lesser one."""
+    """That of their product, by Lanczos's method. The power method can rest on a lesser one."""
     shell, options = ShellKSP(lasting(comm), size), {"ksp_type": "cg", "ksp_norm_type": "natural"}
     with configured(shell.ksp, "Lanczos's method", {}, options | {"ksp_max_it": 25}):
         shell.ksp.setComputeSingularValues(True)

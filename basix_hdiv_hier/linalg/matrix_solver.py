@@ -1,7 +1,7 @@
 """A checked solver for any assembled PETSc matrix."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -39,23 +39,26 @@ def _times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
 
 
 def row_scales(
-    matrix: PETSc.Mat, leading: np.ndarray | None = None
+    matrix: PETSc.Mat, later: Sequence[np.ndarray] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scaling of rows and columns that gives a unit diagonal, or else a unit row sum.
 
     Args:
         matrix: The matrix.
-        leading: A mask of the owned rows that are scaled first. The others may be multipliers in
-            all but name, so their couplings to these count beside their own diagonal.
+        later: Masks of the owned rows that are scaled after the rest, in turn. They may be
+            multipliers in all but name, so their couplings to earlier ones count beside their own
+            diagonal.
 
     Returns:
         That, and a mask of the rows that have nothing but their diagonal.
     """
     diagonal, others = np.abs(matrix.getDiagonal().array_r), _magnitudes(matrix)
     scales = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
-    if leading is not None:
-        sizes = np.hypot(np.sqrt(diagonal), _times(others, scales * leading))
-        np.divide(1, sizes, where=~leading & (sizes > 0), out=scales)
+    pending = np.any([np.zeros(len(scales), dtype=bool), *later], axis=0)
+    for rows in later:
+        sizes = np.hypot(np.sqrt(diagonal), _times(others, scales * ~pending))
+        np.divide(1, sizes, where=rows & (sizes > 0), out=scales)
+        pending &= ~rows
     alone = (diagonal > 0) & (_times(others, np.ones(len(scales))) == 0)
     # A multiplier may be coupled to other multipliers alone, and so takes a second pass.
     for _ in range(2):

@@ -132,6 +132,7 @@ class MHDSolver(MagneticSolver):
             {"u": self._force_on(flow.space)}
             | self._magnetic.feedback(self._dx)
             | self._scalars.feedback,
+            (force, source, emf, scalars),
             viscosity=viscosity,
             resistivity=resistivity,
             mean_field=mean_field,
@@ -212,6 +213,12 @@ class MHDSolver(MagneticSolver):
     def _passive(self) -> bool:
         driven = self._mean.size or self._magnetic.walls.gives_E
         return not (driven or self._feedback.forms.keys() & {"B", "a"})
+
+    def _accept(self, zs: Vectors, gamma: float) -> None:
+        diffusions = self._momentum.viscosity, *(e.terms for e in self._scalars.equations)
+        for diffusion, x in zip(diffusions, zs):
+            diffusion.check(x)
+        super()._accept(zs, gamma)
 
     def _error_scales(self, sizes: np.ndarray) -> np.ndarray:
         """B counts by itself unless a mean field ties it to u, since it may be a dynamo's seed."""

@@ -88,7 +88,9 @@ class InductionSolver(MagneticSolver):
         self._fields, self._equations, self._absent = [field], [self._magnetic], {}
         self.B = B
         forms = self._magnetic.feedback(measure("dx", space.V.mesh, flow.rule.degree))
-        self._finish(forms, velocity=velocity, resistivity=resistivity, boundaries=boundaries)
+        self._finish(
+            forms, (source, emf), velocity=velocity, resistivity=resistivity, boundaries=boundaries
+        )
 
     def _couplings(self, zs: Vectors) -> StageCoupling | None:
         if not self._feedback.forms:

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ..linalg import policy
 from ..linalg.blocks import BlockSystem
-from ..linalg.hierarchical import hdiv_inverse
+from ..linalg.hierarchical import has_needles, hdiv_inverse
 from ..linalg.krylov import Krylov, Operator, sharpened
 from ..linalg.policy import Difficulty
 from ..meshes.halo import Halo
@@ -44,6 +44,8 @@ class MagneticEquation(MagneticStage):
         return not (self._couples_cells() or self._motional or self._driven)
 
     def _difficulty(self, gamma: float) -> Difficulty:
+        if self._sliding is not None and has_needles(self.space.geometry):
+            return Difficulty.STIFF  # The curl of what is lifted into those is vast.
         return Difficulty.TRANSPORT if self._couples_cells() else Difficulty.NONE
 
     def _assembled_in_full(self) -> bool:

@@ -17,6 +17,8 @@ from ..parallel import collective, largest, total
 #: The curl, divergence and jumps that pass, as a part of the gradient: in a formula, and in a
 #: `Function`, which has an interpolation's error.
 _FORMULA, _INTERPOLATED = 1e-3, 5e-2
+#: A field that is nearly uniform counts as changing by this part across the mesh.
+_LEAST_SLOPE = 1e-2
 #: The step of the differences that find them, on the reference cell.
 _STEP = 1e-3
 
@@ -58,8 +60,9 @@ class MeanField:
         self._skeleton, inside = SkeletonRule(geometry, degrees[1]), self._at(self._points)
         if inside.follows(time):
             raise ValueError(
-                "A mean_field that varies in space must be steady, since its change would induce a "
-                "field. Give a changing field through the boundary conditions or the source."
+                "A mean_field that is a callable or varies in space must be steady, since its "
+                "change would induce a field. Give a changing field through the boundary "
+                "conditions or the source."
             )
         self._tolerance = _INTERPOLATED if inside.holds_functions else _FORMULA
         self._parts = (
@@ -129,6 +132,7 @@ class MeanField:
             "a flux or a circulation around cells": 0.1 * total(geometry.comm, np.abs(around)),
         }
         scale, rounding = integral(gradient), 1e-11 * self.size * total(geometry.comm, areas)
+        scale = max(scale, _LEAST_SLOPE * self.size * geometry.volume / geometry.diameter)
         for fault, size in faults.items():
             if size > self._tolerance * scale + rounding:
                 raise ValueError(

@@ -10,18 +10,15 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl import avg, dot, grad, jump
 
-from ..elements import reference
-from ..elements.spec import SIMPLICES
-from ..meshes.facet_rule import FacetRule
 from ..meshes.halo import Halo
 from ..operators.coefficients import Coefficient, Tracked
-from ..operators.materials import Material
 from ..operators.operator import Operator
 from ..operators.scalar_space import ScalarSpace
 from ..operators.terms import Known, PointValues, cell_test, measure
-from ..parallel import anywhere, largest, total
+from ..parallel import anywhere, total
 from ..stepping.staged import Staged
 from .boundaries import by_facet
+from .diffusivity import InteriorPenalty
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,7 +41,7 @@ class Scalar:
     boundaries: Any = None
 
 
-class ScalarTerms:
+class ScalarTerms(InteriorPenalty):
     """Diffusion and transport.
 
     Args:
@@ -56,8 +53,6 @@ class ScalarTerms:
 
     Attributes:
         given: `[cell, facet]`, where it has a value.
-        active: Whether it diffuses anywhere.
-        rate: About the fastest rate at which the penalty damps a jump.
     """
 
     def __init__(
@@ -68,22 +63,10 @@ class ScalarTerms:
         degree: int,
         tags: tuple[MeshTags | None, ...],
     ):
-        self._space, self._name, geometry, mesh = space, name, space.geometry, space.V.mesh
-        self._degree, self._n = degree, ufl.FacetNormal(mesh)
+        super().__init__(space, scalar.diffusivity, f"The diffusivity of {name}", degree, tags[1])
+        geometry, mesh, rule = space.geometry, space.V.mesh, self._rule
+        self._n = ufl.FacetNormal(mesh)
         self._dx, self._ds, self._dS = (measure(kind, mesh, degree) for kind in ("dx", "ds", "dS"))
-        self._rule = rule = FacetRule(geometry, degree, slice(None))
-        inside = reference.quadrature(geometry.cell, degree)[0]
-        self._inside, self._on_facets = (
-            Material(
-                scalar.diffusivity,
-                f"The diffusivity of {name}",
-                geometry,
-                *where,
-                cell_tags=tags[1],
-            )
-            for where in ((inside, rule.owned), (rule.points, slice(None)))
-        )
-        self._kappa, self._facet_kappa, self._sigma = (PointValues(mesh) for _ in range(3))
         self._m, self._gamma = (fem.Constant(mesh, np.float64(1)) for _ in range(2))
 
         cells, parts = np.flatnonzero(geometry.facets.exterior.any(axis=1)), []
@@ -100,34 +83,18 @@ class ScalarTerms:
         self.values = Staged(
             parts, lambda: [sum((part.values for part in parts), 0 * self._held.values)]
         )
-        self.revision, self.active, self.rate = 0, False, 0.0
 
     def update(self, t: float) -> None:
         self._g.set(self.values.at(t)[0])
-        self._inside.update(t)
-        self._on_facets.update(t)
-        if (revision := self._inside.revision + self._on_facets.revision) == self.revision:
-            return
-        k, geometry = self._space.degree, self._space.geometry
-        if k == 0 and self._inside.largest > 0:
-            raise ValueError(f"{self._name} diffuses, so its degree must be at least 1.")
-        self.revision, self.active = revision, self._inside.largest > 0
-        self._kappa.set(self._inside.values)
-        self._facet_kappa.set(self._on_facets.values)
-        dim, per_length = geometry.dim, self._rule.measure / np.abs(self._rule.det)[:, None]
-        constant = (dim + 1) * k * (k + dim - 1) if geometry.cell in SIMPLICES else 2 * (k + 1) ** 2
-        sigma = constant * self._on_facets.values.max(axis=2, keepdims=True) * per_length
-        self._sigma.set(sigma)
-        self.rate = largest(geometry.comm, sigma * per_length) * k**2
-
-    @property
-    def largest_values(self) -> np.ndarray:
-        """That of the diffusivity in each owned cell."""
-        return self._inside.values.max(axis=(1, 2))
+        self._follow(t)
+        if self.active and self._space.degree == 0:
+            raise ValueError(
+                f"{self._name} is positive, so the scalar's degree must be at least 1."
+            )
 
     def _mean_flux(self, T: Any) -> Any:
         """kappa dT/dn on an interior facet. The side with the lesser penalty weighs more."""
-        sigma, flux = self._sigma, self._facet_kappa * grad(T)
+        sigma, flux = self._sigma, self._on_facet * grad(T)
         return dot(sigma("-") * flux("+") + sigma("+") * flux("-"), self._n("+")) / self._sum
 
     @property
@@ -140,13 +107,13 @@ class ScalarTerms:
 
     def _out(self, T: Any) -> Any:
         """That through the boundary, if the given values are zero."""
-        return self._held * (2 * self._sigma * T - self._facet_kappa * dot(grad(T), self._n))
+        return self._held * (2 * self._sigma * T - self._on_facet * dot(grad(T), self._n))
 
     def _in_cells(self, T: Any, S: Any) -> ufl.Form:
-        return (self._m * T * S + self._gamma * self._kappa * dot(grad(T), grad(S))) * self._dx
+        return (self._m * T * S + self._gamma * self._in_cell * dot(grad(T), grad(S))) * self._dx
 
     def _on_walls(self, T: Any, S: Any) -> ufl.Form:
-        symmetry = self._held * self._facet_kappa * dot(grad(S), self._n) * T
+        symmetry = self._held * self._on_facet * dot(grad(S), self._n) * T
         return self._gamma * (self._out(T) * S - symmetry) * self._ds
 
     @functools.cached_property
@@ -158,7 +125,6 @@ class ScalarTerms:
         )
 
     def form(self, m: float, gamma: float) -> Operator:
-        """m (T, S) + gamma diffusion(T, S), until the next call."""
         self._m.value, self._gamma.value = m, gamma
         return self._whole
 

@@ -77,6 +77,10 @@ class ScalarEquation(Equation):
         one = self._one
         return z + one * self.comm.allreduce(one @ residual()) / self.space.geometry.volume
 
+    def offset(self, x: np.ndarray) -> np.ndarray:
+        space = self.space
+        return self._one * self.comm.allreduce(space.integrals @ x) / space.geometry.volume
+
     @functools.cached_property
     def _one(self) -> np.ndarray:
         return self.inverse_mass(0.0)(self.space.integrals)

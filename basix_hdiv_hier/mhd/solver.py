@@ -15,6 +15,7 @@ from ..fields.probing import Probe
 from ..fields.state import Field
 from ..io.vtk import Quantity
 from ..meshes.tags import Tag
+from ..operators.coefficients import any_takes_time
 from ..parallel import norm
 from ..stepping.equation import Vectors
 from ..stepping.stepper import Stepper
@@ -39,10 +40,11 @@ class MagneticSolver(Stepper):
     #: For a field or a derived one, by name, the cells that have no value of it.
     _absent: dict[str, np.ndarray]
 
-    def _finish(self, forms: Mapping[str, Any], **others: Any) -> None:
-        """The end of set-up, given the forms of the user's terms, and the other coefficients."""
+    def _finish(self, forms: Mapping[str, Any], terms: Any, **others: Any) -> None:
+        """The end of set-up, given the user's terms and their forms, and the other coefficients."""
         self._feedback = Feedback(self._B.space.geometry, self._state, forms)
         self._lagging = [name for name, value in others.items() if self._state.is_in(value)]
+        self._unsteady = self._time is not None or any_takes_time([terms, others])
         if self._feedback.forms:
             with self._clock():
                 self._update(self._t)
@@ -55,6 +57,11 @@ class MagneticSolver(Stepper):
     def _refresh(self) -> None:
         super()._refresh()
         self._state.take([field.x for field in self._fields])
+
+    def _check_derivatives(self) -> None:
+        if self._feedback.forms:
+            self._refresh()
+            self._feedback.check_derivative()
 
     def _feedback_rate(self) -> float:
         """About that at which the user's force and sources change their own fields."""

@@ -12,14 +12,11 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl import avg, dot, grad, inner, jump, sym
 
-from ..elements import reference
-from ..elements.spec import SIMPLICES
-from ..meshes.facet_rule import FacetRule
 from ..operators.hdiv_space import HdivSpace
-from ..operators.materials import Material
 from ..operators.operator import Operator
 from ..operators.terms import Known, PointValues, cell_test, measure, tangential
-from ..parallel import anywhere, largest, total
+from ..parallel import anywhere, total
+from .diffusivity import InteriorPenalty
 from .flow_walls import FlowWalls
 from .outlet import Outlet
 
@@ -28,7 +25,7 @@ def rule_degree(space: HdivSpace) -> int:
     return space.geometry.raised(2 * space.degree)
 
 
-class Viscosity:
+class Viscosity(InteriorPenalty):
     """The form m (u, v) + gamma viscous(u, v), but for the terms of its `outlet`.
 
     Args:
@@ -37,10 +34,6 @@ class Viscosity:
         walls: The fluid's boundary. Free-slip walls have no stress, which needs no term.
         cell_tags: The tags that `value` may refer to.
         g: The velocity of the walls at the rule of `rule_degree`, if any move.
-
-    Attributes:
-        active: Whether nu is positive anywhere.
-        rate: About the fastest rate at which the penalty damps a jump.
     """
 
     def __init__(
@@ -51,52 +44,24 @@ class Viscosity:
         cell_tags: MeshTags | None,
         g: PointValues | None = None,
     ):
-        self._space, self._walls, self._g, geometry = space, walls, g, space.geometry
-        self._degree, self._n = rule_degree(space), ufl.FacetNormal(geometry.mesh)
-        rule = FacetRule(geometry, self._degree, slice(None))
-        self._per_length = rule.measure / np.abs(rule.det)[:, None]
-        inside, solid = reference.quadrature(geometry.cell, self._degree)[0], walls.ghosted_solid
-        self._inside, self._on_facets = (
-            Material(value, "viscosity", geometry, points, cells, cell_tags, solid)
-            for points, cells in ((inside, rule.owned), (rule.points, slice(None)))
-        )
-        self._nu, self._facet_nu, self._sigma = (PointValues(geometry.mesh) for _ in range(3))
+        degree, geometry = rule_degree(space), space.geometry
+        super().__init__(space, value, "viscosity", degree, cell_tags, walls.ghosted_solid)
+        self._walls, self._g, self._n = walls, g, ufl.FacetNormal(geometry.mesh)
         self._m, self._gamma = (fem.Constant(geometry.mesh, np.float64(1)) for _ in range(2))
         self.outlet = None
         if walls.has_outlet:
-            self.outlet = Outlet(space, walls, self._facet_nu, self._over(walls.outflow))
-        self.revision, self.active, self.rate = 0, False, 0.0
+            self.outlet = Outlet(space, walls, self._on_facet, self._over(walls.outflow))
 
     def update(self, t: float) -> None:
-        self._inside.update(t)
-        self._on_facets.update(t)
-        revision = self._inside.revision + self._on_facets.revision
-        if revision == self.revision:
-            return
-        self.revision, self.active = revision, self._inside.largest > 0
-        self._nu.set(self._inside.values)
-        self._facet_nu.set(self._on_facets.values)
-        if self.outlet:
+        if self._follow(t) and self.outlet:
             self.outlet.update()
-        # nu times the constant of the trace inequality, with a margin.
-        k, geometry = self._space.degree, self._space.geometry
-        dim = geometry.dim
-        constant = (dim + 1) * k * (k + dim - 1) if geometry.cell in SIMPLICES else 2 * (k + 1) ** 2
-        sigma = constant * self._on_facets.values.max(axis=2, keepdims=True) * self._per_length
-        self._sigma.set(sigma)
-        self.rate = largest(geometry.comm, sigma * self._per_length) * k**2
-
-    @property
-    def largest_values(self) -> np.ndarray:
-        """That of nu in each owned cell."""
-        return self._inside.values.max(axis=(1, 2))
 
     def _stress(self, w: Any) -> Any:
-        return 2 * self._facet_nu * sym(grad(w))
+        return 2 * self._on_facet * sym(grad(w))
 
     def _in_cells(self) -> ufl.Form:
         u, v = self._space.arguments
-        viscous = 2 * self._nu * inner(sym(grad(u)), sym(grad(v)))
+        viscous = 2 * self._in_cell * inner(sym(grad(u)), sym(grad(v)))
         return (self._m * dot(u, v) + self._gamma * viscous) * self._space.dx
 
     def _over(self, facets: np.ndarray) -> ufl.Measure:
@@ -122,7 +87,6 @@ class Viscosity:
         return self._space.operator(form)
 
     def form(self, m: float, gamma: float) -> Operator:
-        """The form with these factors, until the next call."""
         self._m.value, self._gamma.value = m, gamma
         return self._whole
 

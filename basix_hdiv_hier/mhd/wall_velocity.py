@@ -88,17 +88,20 @@ class WallVelocity:
             self._rules[-1],
             self._walls.geometry.facets,
         )
-        fluxes, speeds = field.fluxes(normal), np.zeros(len(walls.solid))
-        speeds[walls.cells] = (np.linalg.norm(values, axis=1) * rule.measure[:, 0]) @ rule.weights
+        fluxes, limits = field.fluxes(normal), np.zeros(len(walls.solid))
+        # A wall that moves along itself explains no more than the flux that it makes.
+        speed, through = np.linalg.norm(values, axis=1), abs((values * rule.normal).sum(axis=1))
+        tolerance = field.cleaning.flux_tolerance()[facets.pieces[1][walls.cells], None]
+        explained = np.minimum(tolerance * speed, 2 * through + 1e-12 * speed)
+        limits[walls.cells] = (explained * rule.measure[:, 0]) @ rule.weights
         sealed = facets.piece_sums(walls.outflow.sum(axis=1)) == 0
-        net, scale = facets.piece_sums(fluxes.sum(axis=1)) * sealed, facets.piece_sums(speeds)
-        limit = field.cleaning.flux_tolerance()
-        for piece in np.flatnonzero(np.abs(net) > limit * scale):
+        net, limit = facets.piece_sums(fluxes.sum(axis=1)) * sealed, facets.piece_sums(limits)
+        for piece in np.flatnonzero(np.abs(net) > limit):
+            fluid = "the fluid" if sealed.all() else "one separate piece of the fluid"
             error = NetFluxError(
-                f"The Velocity conditions give a net inflow of {-net[piece]:.6g}, and the fluid "
-                f"has no outlet. That is {abs(net[piece]) / scale[piece]:.1e} of the integral "
-                f"of |g|, and up to {limit[piece]:.1e} is absorbed. Balance them, or add an "
-                "'outflow'."
+                f"The Velocity conditions give {fluid} a net inflow of {-net[piece]:.6g}, and it "
+                f"has no outlet. Up to {limit[piece]:.1e} is absorbed as an error of "
+                "interpolation. Balance them, or add an 'outflow'."
             )
             error.flux = net[piece].item()
             raise error

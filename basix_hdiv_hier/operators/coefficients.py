@@ -1,7 +1,9 @@
 """Users' coefficients, evaluated at points in many cells."""
 
+import dataclasses
 import inspect
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,18 @@ def _takes_time(function: Any) -> bool:
     if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
         return False
     return parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"
+
+
+def any_takes_time(value: Any) -> bool:
+    """Whether a coefficient, or a collection of them or of conditions, holds an f(x, t)."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return False
+    if callable(value):
+        return _takes_time(value)
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    parts = value.values() if isinstance(value, Mapping) else value
+    return isinstance(value, (Mapping, list, tuple)) and any(map(any_takes_time, parts))
 
 
 class Coefficient:

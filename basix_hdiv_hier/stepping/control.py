@@ -32,6 +32,14 @@ def _on_grid(dt: float) -> float:
     return 2.0 ** (math.floor(4 * math.log2(dt)) / 4)
 
 
+def longest_step(t: float, until: float) -> float:
+    """The limit if data depend on time, since no estimate sees what falls between the stages.
+
+    It does not depend on where the run began, so a restart takes the same steps.
+    """
+    return _on_grid((until if until > 0 else -t) / 50)
+
+
 @dataclasses.dataclass
 class Control:
     """What the choice remembers.

@@ -91,7 +91,11 @@ class Equation(Terms):
     @property
     def direct_options(self) -> Options:
         """The user's options for a matrix that must be factorised."""
-        return self._matrix_options if self.options.get("pc_type") == "lu" else {}
+        if self.options.get("pc_type") == "lu":
+            return self._matrix_options
+        if "pc_type" not in self.options:
+            warn_unused(self.name, (k for k in self._matrix_options if not k.startswith("coarse_")))
+        return {}
 
     @property
     def _matrix_options(self) -> Options:

@@ -21,6 +21,7 @@ from ..linalg.residual import as_preconditioner
 from ..parallel import norm
 from .spectrum import noise
 from .system import System, each
+from .terms import norms
 
 _NAME = "The solve for a mode"
 _KRYLOV = {"ksp_gmres_restart": 100, "ksp_rtol": 1e-10}
@@ -47,7 +48,11 @@ class Mode:
 
 
 class ShiftInverse:
-    """(s M + J)^-1, on the fields one after another; if s is complex, on both parts of them."""
+    """(s M + J)^-1, on the fields one after another; if s is complex, on both parts of them.
+
+    Attributes:
+        weights: What each entry is multiplied by, so that no field's units hide the others.
+    """
 
     def __init__(self, system: System, shift: complex):
         self._system, self._frequency, self.comm = system, shift.imag, system.comm
@@ -60,12 +65,28 @@ class ShiftInverse:
         self._inverse = as_preconditioner(self._bordered)
         options = system.equations[0].krylov_options
         self._krylov = Krylov(self.comm, self.copies * system.size, _NAME, options, _KRYLOV)
-        self._seed = 0
+        self._seed, self.weights = 0, np.ones(len(self._at))
+        self._balance()
         load = self._load(self.mass(self._noise()))
         x = self._inverse(load)
         error = self._inverse(load - self._matrix(x))
         self._gain = norm(self.comm, x[self._at]) / norm(self.comm, load)
-        self._error = norm(self.comm, error[self._at]) / norm(self.comm, x[self._at])
+        self._error = norm(self.comm, self._fields(error)) / norm(self.comm, self._fields(x))
+
+    def _balance(self) -> None:
+        """Give each scalar the size that the other fields have in a smooth response."""
+        equations, x = [*self._system.equations] * self.copies, self._noise()
+        apart = np.array([equation.apart for equation in equations])
+        if apart.any():
+            for _ in range(2):
+                x = self._fields(self._inverse(self._load(self.mass(x / norm(self.comm, x)))))
+            sizes = np.linalg.norm(norms(equations, self.split(x)).reshape(self.copies, -1), axis=0)
+            sizes = np.tile(sizes, self.copies)
+            factors = np.where(apart, sizes[~apart].max() / sizes, 1.0)
+            self.weights = np.repeat(factors, list(map(len, self.split(x))))
+
+    def _fields(self, z: np.ndarray) -> np.ndarray:
+        return z[self._at] * self.weights
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         """The fields of a vector, or of one of its two parts."""
@@ -77,20 +98,20 @@ class ShiftInverse:
 
     def _load(self, r: np.ndarray) -> np.ndarray:
         load = np.zeros(self.copies * self._system.size)
-        load[self._at] = self._system.gamma * r
+        load[self._at] = self._system.gamma * r / self.weights
         return load
 
     def _matrix(self, z: np.ndarray) -> np.ndarray:
         result = each([self._system.jacobian] * self.copies, np.split(z, self.copies))
         if self.copies == 2:
-            real, imag = np.split(self._frequency * self._load(self.mass(z[self._at])), 2)
+            real, imag = np.split(self._frequency * self._load(self.mass(self._fields(z))), 2)
             result += np.concatenate([-imag, real])
         return result
 
     def checked(self, r: np.ndarray) -> np.ndarray:
         floor = 1e-13 * self._gain * norm(self.comm, load := self._load(r))
         z = self._krylov.solve(self._matrix, self._inverse, load, floor, enough=1e-8, noisy=True)
-        return self._bordered.kept(z)[self._at]
+        return self._fields(self._bordered.kept(z))
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         """With as little work as the factorisation's accuracy allows."""
@@ -99,7 +120,7 @@ class ShiftInverse:
         z = self._inverse(load := self._load(r))
         if self._error > 1e-8:
             z += self._inverse(load - self._matrix(z))
-        return z[self._at]
+        return self._fields(z)
 
     def negative(self, r: np.ndarray) -> np.ndarray:
         """The inverse of what has the eigenvalues rate - s."""
@@ -121,6 +142,7 @@ def _mode(
     residual: float,
     x: np.ndarray,
 ) -> Mode:
+    x = x / inverse.weights[: len(x)]
     weighted = by_parts(inverse.mass, x)
     square, size = (inverse.comm.allreduce(a @ weighted) for a in (x, x.conj()))
     x = x * np.exp(-0.5j * np.angle(square)) / abs(size) ** 0.5
@@ -151,8 +173,8 @@ def _search(
             if near is not None or attempt == 2 or not abs(gap.imag) < abs(gap.real) / 2:
                 known = f" One rate is about {shift + gap:.4g}." * cmath.isfinite(gap)
                 raise ConvergenceError(
-                    f"The modes were not found. {error}{known} Weakly damped modes may lie close "
-                    "together; ask for fewer, or for those near a rate."
+                    f"The modes were not found. {error}{known} The mesh may have fewer, or weakly "
+                    "damped ones may lie close together; ask for fewer, or for those near a rate."
                 ) from None
             shift += gap.real + max(abs(gap.imag), abs(gap.real) / 30)
             del inverse, space  # Their memory serves the next factorisation.
@@ -185,6 +207,11 @@ def modes(
     if not residuals[chosen].max() < _WORST_RESIDUAL:
         raise ConvergenceError(
             f"A mode's residual is {residuals[chosen].max():.1e}. Ask for those near a rate."
+        )
+    doubts = (residuals + 1e-15) / np.abs(values) / np.maximum(np.abs(rates), scale)
+    if doubts[chosen].max() > 1e-3:
+        raise ConvergenceError(
+            f"The rates are too far from {shift:.3g} to be told apart from there."
         )
     chosen = chosen[np.argsort(-rates.real[chosen], kind="stable")]
     return [_mode(inverse, fields, rates[i], residuals[i], vectors[i]) for i in chosen]

@@ -111,6 +111,10 @@ class Problem(Runnable):
     def _frequency(self, xs: Vectors) -> float:
         """About the rate at which all terms but diffusion change a field as wide as the mesh."""
 
+    @abc.abstractmethod
+    def _check_derivatives(self) -> None:
+        """Raise if the user's terms have none at the present fields."""
+
     def _with_auxiliaries(self, xs: Vectors, gamma: float) -> Vectors:
         """The vectors of the equations, complete as far as their couplings need."""
         return [equation.system(x, 0 * x, gamma)[0] for equation, x in zip(self._equations, xs)]
@@ -171,6 +175,7 @@ class Problem(Runnable):
         self._settling = True
         try:
             self._refresh()
+            self._check_derivatives()
             yield self._steady_gamma(), [field.x for field in self._fields]
         finally:
             self._settling = False

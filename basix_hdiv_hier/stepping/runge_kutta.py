@@ -22,13 +22,24 @@ class Step(NamedTuple):
     loads: Vectors
 
     def errors(self, scheme: Scheme, equations: Sequence[Equation]) -> np.ndarray:
-        """An estimate for each field, in L2. What rounding can explain counts as none."""
+        """An estimate for each field, in L2. What rounding can explain counts as none.
+
+        An offset, as of a temperature in kelvin, must not excuse errors in the rest of the field.
+        So those are magnified by the ratio of the whole to that rest.
+        """
         errors = [scheme.error @ (np.array(states[1:]) - states[0]) for states in zip(*self.stages)]
         noise = [
             100 * e.noise(x, b) * e.space.mass_scale**0.5
             for e, x, b in zip(equations, self.fields, self.loads)
         ]
-        return np.maximum(norms(equations, errors) - noise, 0)
+        ends = self.stages[0], self.fields
+        rest, *varying = (
+            norms(equations, [x - e.offset(x) for e, x in zip(equations, xs)])
+            for xs in (errors, *ends)
+        )
+        whole = np.max([norms(equations, xs) for xs in ends], axis=0)
+        ratio = whole / np.max([*varying, 1e-4 * whole + np.finfo(float).tiny], axis=0)
+        return np.maximum(np.maximum(norms(equations, errors) - noise, ratio * (rest - noise)), 0)
 
 
 def step(

@@ -183,9 +183,9 @@ class Steady:
             pace = self._pace * min(max((3 * ratio) ** 0.5, 0.2), 3.0)
             self._set_pace(0.0 if pace < self._slowest else pace)
         raise ConvergenceError(
-            f"No steady state was found in {limit} iterations.{cause} Continuation had removed "
-            f"{100 * (1 - remaining):.3g} % of the first residual and gone {time:.3g} in "
-            f"pseudo-time, and the last correction was {last:.1e} of the fields. They are as they "
+            f"No steady state was found in {limit} iterations.{cause} The last correction was "
+            f"still {last:.1e} of the fields, after continuation through {1 - remaining:.1%} of "
+            f"the forcing and {time:.3g} of pseudo-time. The fields are as they "
             "were. There may be no steady state. If there is one, start nearer to it, from run() "
             "or from the state for milder coefficients."
         )

@@ -18,7 +18,7 @@ from ..linalg import log
 from ..parallel import anywhere
 from . import runge_kutta
 from .accuracy import Accuracy, theta_of
-from .control import Attempt, Control
+from .control import Attempt, Control, longest_step
 from .equation import Vectors
 from .newton import Newton
 from .problem import Problem
@@ -35,6 +35,9 @@ class Stepper(Problem):
     Attributes:
         step: The number of steps taken.
     """
+
+    #: Whether any of the data depend on time.
+    _unsteady: bool
 
     def __init__(
         self,
@@ -196,6 +199,8 @@ class Stepper(Problem):
                     scheme, self._equations, start, dt, update, transport, self._solve_stage
                 )
             except ConvergenceError as error:
+                stack.close()
+                self._check_derivatives()
                 raise ConvergenceError(
                     f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
                 ) from error
@@ -212,7 +217,10 @@ class Stepper(Problem):
             )
             return Attempt(step, step.errors(scheme, equations), before, after)
 
-        times = self._t, (until - self._t) / 100 if self._dt is None else self.dt, until
+        wanted = (until - self._t) / 100 if self._dt is None else self.dt
+        if self._unsteady:
+            wanted = min(wanted, longest_step(self._t, until))
+        times = self._t, wanted, until
         step, dt, following = self._control.step(attempt, scheme.order, tolerance, times)
         if isinstance(self._dt, fem.Constant):
             self._dt.value = following

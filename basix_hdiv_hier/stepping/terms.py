@@ -41,6 +41,10 @@ class Terms(abc.ABC):
         """A solution of that system as a z."""
         return z
 
+    def offset(self, x: np.ndarray) -> np.ndarray | float:
+        """The part of a field that may be no more than the choice of a zero."""
+        return 0.0
+
     def staged(self) -> list[Staged]:
         """The boundary data that look ahead over a step."""
         return []

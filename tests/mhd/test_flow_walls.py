@@ -145,6 +145,12 @@ def test_a_net_inflow_is_refused_unless_it_is_an_error_of_interpolation():
     assert caught.value.flux == pytest.approx(-0.25) and np.array_equal(solver.u.x.array, before)
 
 
+def test_a_fast_lid_does_not_hide_a_net_inflow():
+    walls = {"in": hh.Velocity(parabola(2)), "top": hh.Velocity((1e4, 0))}
+    with pytest.raises(hh.NetFluxError, match="net inflow of 1,"):
+        solver_on(shuffled_mesh("triangle", 3), walls=walls)
+
+
 def test_couette_flow_between_cylinders():
     def ring(x):
         return (1 + x[:, :1]) * np.hstack([np.cos(x[:, 1:]), np.sin(x[:, 1:])])

@@ -154,6 +154,15 @@ def test_an_applied_field_acts_as_it_does_within_b():
     assert distance(*results) < 1e-3 < 0.02 < distance(results[0], solver.u)
 
 
+def test_a_map_of_a_uniform_magnet_passes_with_its_noise():
+    V = space(shuffled_mesh("triangle", 4), 1)
+    magnet, noise = fine_field(V, (0, 1)), fine_field(V, lambda x: (x[1], x[0] ** 2 + x[1]))
+    options = {"viscosity": 1, "resistivity": 1, "force": (1, 0)}
+    hh.MHDSolver(fem.Function(V), fem.Function(V), mean_field=magnet + 1e-6 * noise, **options)
+    with pytest.raises(ValueError, match="no curl"):
+        hh.MHDSolver(fem.Function(V), fem.Function(V), mean_field=magnet + 1e-2 * noise, **options)
+
+
 def test_bad_fields_and_walls_are_refused():
     mesh = shuffled_mesh("triangle", 4, distort=0)
     x, time, ring = (

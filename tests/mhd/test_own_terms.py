@@ -141,3 +141,11 @@ def test_bad_terms_are_refused():
     B = fine_field(space(periodic("hexahedron", 3), 1), (0, 0, 1))
     with pytest.raises(ValueError, match="helicity is not defined"):
         hh.InductionSolver(B, velocity=None).diagnostics(helicity=True)
+
+
+def test_a_term_with_no_derivative_is_named():
+    V = space(periodic("triangle", 3, flags=False), 2)
+    u, B = fem.Function(V), fem.Function(V)
+    force = ufl.perp(ufl.SpatialCoordinate(V.mesh)) - ufl.sqrt(ufl.dot(u, u)) * u
+    with pytest.raises(ValueError, match="force has no finite derivative by u"):
+        hh.MHDSolver(u, B, viscosity=1, resistivity=1, force=force).steady()

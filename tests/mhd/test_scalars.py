@@ -155,3 +155,11 @@ def test_bad_scalars_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             carrying(T, scalar=options)
+
+
+def test_an_offset_does_not_loosen_the_tolerance():
+    mesh = periodic("quadrilateral", 3, 1.0, flags=False)
+    T = scalar(mesh, 5, lambda x: 300 + np.cos(np.pi * x[0]))
+    solver = carrying(T, degree=1, scalar={"diffusivity": 1.0})
+    solver.run(0.2, tolerance=1e-3)
+    assert solver.probe([0, 0], "T")["T"] - 300 == pytest.approx(np.exp(-0.2 * np.pi**2), rel=2e-3)

@@ -31,11 +31,11 @@ def test_the_error_follows_the_tolerance(scheme):
         assert solver.t == 3.0 and np.diff(times).max() > 2 * times[1]
 
 
-def from_rest(**options):
+def from_rest(strength=5, **options):
     V = space(periodic("triangle", 3), 2)
 
-    def force(x, t):
-        return 10 * t * np.array([np.sin(x[1]), np.sin(2 * x[0])])
+    def force(x):
+        return strength * np.array([np.sin(x[1]), np.sin(2 * x[0])])
 
     options |= {"viscosity": 0.1, "resistivity": 0.1, "force": force, "mean_field": (1, 0)}
     return hh.MHDSolver(fem.Function(V), fem.Function(V), **options)
@@ -57,7 +57,7 @@ def test_a_restart_repeats_the_run(folder):
 
 
 def test_a_step_that_fails_is_tried_again_shorter():
-    options = {"dt": 30.0, "petsc_options": {"ksp_max_it": 20}}
+    options = {"strength": 100, "dt": 30.0, "petsc_options": {"ksp_max_it": 20}}
     with pytest.raises(hh.ConvergenceError):
         from_rest(**options).advance()
     solver = from_rest(**options)
@@ -73,6 +73,17 @@ def test_a_fluid_at_rest_under_gravity_takes_long_steps():
     )
     solver.run(100.0, tolerance=1e-6)
     assert solver.step < 8
+
+
+def test_a_pulse_after_a_long_quiet_is_not_stepped_over():
+    def force(x, t):
+        return (5 < t < 6) * 2 * np.sin(np.pi * t) ** 2, 0
+
+    V = space(periodic("triangle", 3), 1)
+    u = fine_field(V, (1, 0))
+    solver = hh.MHDSolver(u, fem.Function(V), viscosity=1, resistivity=1, force=force, dt=0.1)
+    solver.run(10.0, tolerance=1e-3)
+    assert solver.probe([1, 1])["u"][0] == pytest.approx([2, 0], abs=4e-3)
 
 
 def test_bad_tolerances_are_refused():

@@ -1,5 +1,6 @@
 """The modes of the linearised equations."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +9,7 @@ from helpers import (
     COMM,
     distance,
     divergence,
+    field,
     fine_field,
     l2,
     periodic,
@@ -123,7 +125,39 @@ def test_bad_requests_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             solver.modes(*arguments)
+    with pytest.raises(hh.ConvergenceError, match="too far"):
+        solver.modes(1, near=1e30)
     solver = hh.InductionSolver(B, velocity=None, resistivity=1 + B[0] ** 2)
     for method in (solver.steady, lambda: solver.modes(1)):
         with pytest.raises(ValueError, match="resistivity depends on the solver's fields"):
             method()
+
+
+@pytest.mark.parametrize("family", ["RT", "BDM"])
+def test_a_solid_insulator_adds_no_mode(family):
+    mesh = periodic("triangle", 4, 4.0, flags=False)
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    air = abs(dolfinx.mesh.compute_midpoints(mesh, 2, cells)[:, :2] - 2).max(axis=1) > 1
+    tags = dolfinx.mesh.meshtags(mesh, 2, cells, 1 + air.astype(np.int32))
+    V, found = fem.functionspace(mesh, hh.element(family, "triangle", 3)), []
+    for eta in ({1: 1, 2: np.inf}, {1: 1, 2: 1e9}):
+        u, B = fem.Function(V), fem.Function(V)
+        solver = hh.MHDSolver(u, B, viscosity=1, resistivity=eta, solid=2, cell_tags=tags)
+        found.append(rates([*solver.modes(2), *solver.modes(1, near=-5 + 1j)]))
+    assert found[0] == pytest.approx(found[1], rel=1e-7) and found[0].real.max() < 0
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_units_of_a_scalar_do_not_matter(unit):
+    """Between free-slip plates, rolls with k = pi / sqrt(2) grow at sqrt(Ra / 3) - 3 pi^2 / 2."""
+    mesh = hh.periodic_box(COMM, [[0, 0], [8**0.5, 1]], [4, 3], "quadrilateral", [True, False])
+    u, B = (fem.Function(space(mesh, 4)) for _ in "uB")
+    T = field(fem.functionspace(mesh, ("DG", 3)), conduction := lambda x: unit * (1 - x[1]))
+    options = {"viscosity": 1, "resistivity": 1, "walls": "free-slip"}
+    scalars, Ra = (
+        [hh.Scalar(T, diffusivity=1, boundaries=conduction)],
+        fem.Constant(mesh, 1200 / unit),
+    )
+    (mode,) = hh.MHDSolver(u, B, force=(0, Ra * T), scalars=scalars, **options).modes(1)
+    assert rates([mode]) == pytest.approx([20 - 1.5 * np.pi**2], rel=1e-3)
+    assert sum(l2(part, mesh, 10) ** 2 for part in mode.real.values()) == pytest.approx(1)

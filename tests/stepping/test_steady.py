@@ -41,7 +41,7 @@ def test_newton_converges_quadratically():
 def test_a_failure_says_how_far_it_got_and_changes_nothing():
     solver = cavity(3000)
     before = solver.u.x.array.copy()
-    with pytest.raises(hh.ConvergenceError, match=r"in 3 iterations.* removed [\d.]+ %"):
+    with pytest.raises(hh.ConvergenceError, match=r"in 3 iterations.* through [\d.]+%"):
         solver.steady(max_iterations=3)
     assert np.array_equal(solver.u.x.array, before)
     V = space(periodic("triangle", 4), 1)
