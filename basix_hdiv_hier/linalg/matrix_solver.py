@@ -1,6 +1,7 @@
 """A checked solver for any assembled PETSc matrix."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -55,10 +56,14 @@ def row_scales(
     diagonal, others = np.abs(matrix.getDiagonal().array_r), _magnitudes(matrix)
     scales = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
     pending = np.any([np.zeros(len(scales), dtype=bool), *later], axis=0)
-    for rows in later:
+    if later:
         sizes = np.hypot(np.sqrt(diagonal), _times(others, scales * ~pending))
-        np.divide(1, sizes, where=rows & (sizes > 0), out=scales)
-        pending &= ~rows
+        np.divide(1, sizes, where=pending & (sizes > 0), out=scales)
+    for earlier, rows in itertools.pairwise(later):
+        pending &= ~earlier
+        # Couplings among these count less, or the diagonals would be too small for pivots.
+        excess = _times(others, scales * ~pending) * scales / 1e3
+        np.divide(scales, excess, where=rows & (excess > 1), out=scales)
     alone = (diagonal > 0) & (_times(others, np.ones(len(scales))) == 0)
     # A multiplier may be coupled to other multipliers alone, and so takes a second pass.
     for _ in range(2):

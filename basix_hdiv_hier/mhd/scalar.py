@@ -156,7 +156,8 @@ class ScalarTerms(InteriorPenalty):
 
     def _carried_across(self, u: Known, T: Known) -> Any:
         un = dot(avg(u), self._n("+"))
-        return ufl.max_value(un, 0) * T("+") + ufl.min_value(un, 0) * T("-")
+        # A maximum and a minimum would both have no derivative by u in a fluid at rest.
+        return un * avg(T) + abs(un) / 2 * jump(T)
 
     def _carried_out(self, u: Known, T: Known) -> Any:
         un = dot(u, self._n)

@@ -67,10 +67,10 @@ class ShiftInverse:
         self._krylov = Krylov(self.comm, self.copies * system.size, _NAME, options, _KRYLOV)
         self._seed, self.weights = 0, np.ones(len(self._at))
         self._balance()
-        load = self._load(self.mass(self._noise()))
+        load = self._load(r := self.mass(self._noise()))
         x = self._inverse(load)
         error = self._inverse(load - self._matrix(x))
-        self._gain = norm(self.comm, x[self._at]) / norm(self.comm, load)
+        self._gain = norm(self.comm, self._fields(x)) / norm(self.comm, r)
         self._error = norm(self.comm, self._fields(error)) / norm(self.comm, self._fields(x))
 
     def _balance(self) -> None:
@@ -109,9 +109,17 @@ class ShiftInverse:
         return result
 
     def checked(self, r: np.ndarray) -> np.ndarray:
-        floor = 1e-13 * self._gain * norm(self.comm, load := self._load(r))
-        z = self._krylov.solve(self._matrix, self._inverse, load, floor, enough=1e-8, noisy=True)
-        return self._fields(self._bordered.kept(z))
+        load, weights = self._load(r), np.ones(self.copies * self._system.size)
+        weights[self._at] = self.weights
+        weighted = self._krylov.solve(
+            lambda z: self._matrix(z / weights),
+            lambda b: weights * self._inverse(b),
+            load,
+            1e-13 * self._gain * norm(self.comm, r),
+            enough=1e-8,
+            noisy=True,
+        )
+        return self._fields(self._bordered.kept(weighted / weights))
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         """With as little work as the factorisation's accuracy allows."""

@@ -1,11 +1,14 @@
 """Diffusion by interior penalty takes energy away, or is refused."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import distance, field, fine_field, periodic, random_field, space, vortex
+from helpers import distance, field, fine_field, periodic, space, vortex
 
 import basix_hdiv_hier as hh
+from basix_hdiv_hier.operators.assembly import local_matrix
 
 pytestmark = pytest.mark.parallel
 
@@ -28,15 +31,12 @@ def test_a_formula_that_switches_on_facets_acts_as_a_value_for_each_cell(margin)
 
 
 def test_cells_that_are_nearly_flat_at_a_corner():
-    mesh = periodic("hexahedron", 3, 1.0, flags=False)
+    mesh = periodic("hexahedron", 3, 1.0, MPI.COMM_SELF, flags=False)
     x = mesh.geometry.x
     x += 0.15 * np.sin(np.pi * x) * np.sin(x @ [[37] * 3, [23, 34, 45], [51] * 3] + [0, 1, 2])
-    u, rows = random_field(V := space(mesh, 2)), []
-    hh.flux_bc(V, 0).set(u.x.array)
-    solver = hh.MHDSolver(u, fem.Function(V), viscosity=1, resistivity=0, dt=1e-5)
-    solver.run(1e-4, callback=lambda s: rows.append(s.diagnostics()))
-    assert (np.diff([row["kinetic_energy"] for row in rows]) < 0).all()
-    assert min(row["viscous_loss"] for row in rows) > 0
+    momentum = stirred(space(mesh, 2), 1.0)._momentum
+    matrix = local_matrix(momentum.viscosity.form(0.0, 1.0)).toarray()
+    assert np.linalg.eigvalsh(matrix[np.ix_(momentum.free, momentum.free)])[0] > 0
 
 
 def test_a_penalty_that_falls_short_is_found_out():

@@ -161,3 +161,17 @@ def test_the_units_of_a_scalar_do_not_matter(unit):
     (mode,) = hh.MHDSolver(u, B, force=(0, Ra * T), scalars=scalars, **options).modes(1)
     assert rates([mode]) == pytest.approx([20 - 1.5 * np.pi**2], rel=1e-3)
     assert sum(l2(part, mesh, 10) ** 2 for part in mode.real.values()) == pytest.approx(1)
+    # The heat that the flow lifts is that which diffuses or stays.
+    heat = mode.real["T"]
+    assert l2(20 * heat - unit * mode.real["u"][1], mesh, 10) < 0.01 * l2(20 * heat, mesh, 10)
+
+
+def test_gravity_waves_in_a_scalar_that_does_not_diffuse():
+    """With k = (pi, pi), (rate + 2 pi^2 nu) rate = -N^2 / 2."""
+    mesh = periodic("quadrilateral", 3, 1.0, flags=False)
+    u, B = (fem.Function(space(mesh, 4)) for _ in "uB")
+    T = field(fem.functionspace(mesh, ("DG", 3)), lambda x: x[1])
+    options = {"viscosity": 0.1, "resistivity": 1, "walls": "free-slip", "force": (0, 200 * T)}
+    solver = hh.MHDSolver(u, B, scalars=[hh.Scalar(T, diffusivity=0)], **options)
+    exact = max(np.roots([1, 0.2 * np.pi**2, 100]), key=np.imag)
+    assert rates(solver.modes(1, near=-1 + 10j)) == pytest.approx([exact], rel=1e-5)
