@@ -24,6 +24,8 @@ _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
     "mg_coarse_pc_type": "redundant",
+    # PETSc's LU can crash on a coarse matrix with rows of one pattern, which it takes as inodes.
+    "mg_coarse_redundant_pc_type": "cholesky",
     "mg_coarse_redundant_pc_factor_shift_type": "positive_definite",
 }
 #: The condition number up to which its diagonal stands for a mass matrix.
