@@ -11,9 +11,9 @@ from mpi4py import MPI
 import dolfinx.jit
 import pytest
 
-# The tests' own forms run on a few cells, so optimising them would take longer than it saves.
+# The tests' own forms run on a few cells, so optimising them fully would take longer than it saves.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS |= {
-    "cffi_extra_compile_args": (["-O0", "-g0"], ""),
+    "cffi_extra_compile_args": (["-O1", "-g0"], ""),
     "timeout": (120, ""),
 }
 #: The folders in which all parameters are quick, or are about the ranks themselves.

@@ -71,8 +71,11 @@ def stable_step(scheme: Scheme, matrix: np.ndarray) -> float:
             stages.append(identity + dt * matrix @ sum(w * stage for w, stage in zip(row, stages)))
         power, exact = stages[-1], scipy.linalg.expm(dt * matrix)
         for _ in range(8):
-            if np.linalg.norm(power, 2) > _TRANSIENT * max(np.linalg.norm(exact, 2), 1):
+            growth = max(np.linalg.norm(exact, 2), 1)
+            if np.linalg.norm(power, 2) > _TRANSIENT * growth:
                 return False
+            if growth > 1e100:  # Its square could overflow.
+                break
             power, exact = power @ power, exact @ exact
         return True
 
