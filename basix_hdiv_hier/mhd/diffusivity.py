@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..elements import reference
@@ -53,11 +54,18 @@ class InteriorPenalty(abc.ABC):
         self._inside = at(reference.quadrature(geometry.cell, degree)[0])
         self._limits = Limits(at, rule.points, geometry, slice(None) if may_switch(value) else None)
         self._in_cell, self._on_facet, self._sigma = (PointValues(geometry.mesh) for _ in range(3))
+        self._m, self._gamma = (fem.Constant(geometry.mesh, np.float64(1)) for _ in range(2))
         self.revision, self.active, self.rate = 0, False, 0.0
 
+    @property
     @abc.abstractmethod
+    def _whole(self) -> Operator:
+        """The form with the factors `_m` and `_gamma`."""
+
     def form(self, m: float, gamma: float) -> Operator:
         """m (u, v) + gamma diffusion(u, v), until the next call."""
+        self._m.value, self._gamma.value = m, gamma
+        return self._whole
 
     def _follow(self, t: float) -> bool:
         """Evaluate the coefficient, and say whether it has changed."""

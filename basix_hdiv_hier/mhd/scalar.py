@@ -67,7 +67,6 @@ class ScalarTerms(InteriorPenalty):
         geometry, mesh, rule = space.geometry, space.V.mesh, self._rule
         self._n = ufl.FacetNormal(mesh)
         self._dx, self._ds, self._dS = (measure(kind, mesh, degree) for kind in ("dx", "ds", "dS"))
-        self._m, self._gamma = (fem.Constant(mesh, np.float64(1)) for _ in range(2))
 
         cells, parts = np.flatnonzero(geometry.facets.exterior.any(axis=1)), []
         self.given = geometry.facets.exterior & False
@@ -123,10 +122,6 @@ class ScalarTerms(InteriorPenalty):
         return self._space.operator(
             self._in_cells(T, S) + self._gamma * between + self._on_walls(T, S)
         )
-
-    def form(self, m: float, gamma: float) -> Operator:
-        self._m.value, self._gamma.value = m, gamma
-        return self._whole
 
     def within_cells(self, gamma: float) -> Operator:
         """A stage's form with each cell's neighbours held at zero, for a preconditioner."""

@@ -59,9 +59,7 @@ class MagneticSolver(Stepper):
         self._state.take([field.x for field in self._fields])
 
     def _check_derivatives(self) -> None:
-        if self._feedback.forms:
-            self._refresh()
-            self._feedback.check_derivative()
+        self._feedback.check_derivative()
 
     def _feedback_rate(self) -> float:
         """About that at which the user's force and sources change their own fields."""

@@ -1,8 +1,7 @@
 """The solver's fields as they stand in forms, the user's included."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import ufl
 
 from ..fields.solenoidal import HarmonicFields
 from ..fields.state import UserField
+from ..operators.coefficients import members
 from ..operators.nonlinear import Variable
 from ..operators.terms import Known
 
@@ -56,10 +56,7 @@ class State:
         if isinstance(value, ufl.core.expr.Expr):
             used = ufl.algorithms.extract_coefficients(value)
             return any(f is field.function for f in used for field in self._fields)
-        if dataclasses.is_dataclass(value):
-            value = vars(value)
-        parts = value.values() if isinstance(value, Mapping) else value
-        return isinstance(value, (Mapping, list, tuple)) and any(map(self.is_in, parts))
+        return any(map(self.is_in, members(value)))
 
     def split(self, value: Any, name: str, size: int) -> tuple[Any, Any]:
         """A term as data and as UFL in the known fields, of which one is None."""

@@ -47,7 +47,6 @@ class Viscosity(InteriorPenalty):
         degree, geometry = rule_degree(space), space.geometry
         super().__init__(space, value, "viscosity", degree, cell_tags, walls.ghosted_solid)
         self._walls, self._g, self._n = walls, g, ufl.FacetNormal(geometry.mesh)
-        self._m, self._gamma = (fem.Constant(geometry.mesh, np.float64(1)) for _ in range(2))
         self.outlet = None
         if walls.has_outlet:
             self.outlet = Outlet(space, walls, self._on_facet, self._over(walls.outflow))
@@ -85,10 +84,6 @@ class Viscosity(InteriorPenalty):
             wall = dot(self._drag(u), v) - dot(self._stress(v) * n, tangential(u, n))
             form += self._gamma * wall * self._over(walls.no_slip)
         return self._space.operator(form)
-
-    def form(self, m: float, gamma: float) -> Operator:
-        self._m.value, self._gamma.value = m, gamma
-        return self._whole
 
     @functools.cached_property
     def _moving(self) -> Operator:

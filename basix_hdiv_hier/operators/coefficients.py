@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,16 +28,22 @@ def _takes_time(function: Any) -> bool:
     return parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"
 
 
+def members(value: Any) -> Iterable[Any]:
+    """What a mapping, a sequence or a condition holds. Anything else holds nothing."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return value.values()
+    return value if isinstance(value, (list, tuple)) else ()
+
+
 def any_takes_time(value: Any) -> bool:
     """Whether a coefficient, or a collection of them or of conditions, holds an f(x, t)."""
     if isinstance(value, ufl.core.expr.Expr):
         return False
     if callable(value):
         return _takes_time(value)
-    if dataclasses.is_dataclass(value):
-        value = vars(value)
-    parts = value.values() if isinstance(value, Mapping) else value
-    return isinstance(value, (Mapping, list, tuple)) and any(map(any_takes_time, parts))
+    return any(map(any_takes_time, members(value)))
 
 
 class Coefficient:

@@ -1,7 +1,7 @@
 """Each cell's own value of a coefficient that may jump on its boundary."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import ufl
 from ..elements import reference
 from ..meshes.geometry import Geometry
 from ..parallel import largest
+from .coefficients import members
 from .materials import Piecewise
 
 #: How far inside a cell a limit is taken, as a part of the way to its centre.
@@ -18,11 +19,9 @@ _HAIR = 1e-8
 
 def may_switch(value: Any) -> bool:
     """Whether a coefficient may pick its branch by position, and so the wrong one on a facet."""
-    if isinstance(value, (Mapping, list, tuple)):
-        return any(map(may_switch, value.values() if isinstance(value, Mapping) else value))
     if isinstance(value, ufl.core.expr.Expr):
         return ufl.algorithms.analysis.has_type(value, ufl.classes.Conditional)
-    return callable(value)
+    return callable(value) or any(map(may_switch, members(value)))
 
 
 class Limits:

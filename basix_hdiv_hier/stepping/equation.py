@@ -94,8 +94,12 @@ class Equation(Terms):
         if self.options.get("pc_type") == "lu":
             return self._matrix_options
         if "pc_type" not in self.options:
-            warn_unused(self.name, (k for k in self._matrix_options if not k.startswith("coarse_")))
+            self._warn_of_matrix_options()
         return {}
+
+    def _warn_of_matrix_options(self) -> None:
+        others = self._matrix_options.keys() - {"pc_type"}
+        warn_unused(self.name, (k for k in others if not k.startswith("coarse_")))
 
     @property
     def _matrix_options(self) -> Options:
@@ -124,8 +128,7 @@ class Equation(Terms):
         self._exact = small or self._method not in (None, "python")
         if self._exact and (self._couples_cells() or not small):
             return self._factorise(gamma)
-        others = self.options.keys() - self.krylov_options.keys() - {"pc_type"}
-        warn_unused(self.name, (k for k in others if not k.startswith("coarse_")))
+        self._warn_of_matrix_options()
         return self._condense(gamma, small)
 
     def preconditioner(self, gamma: float) -> Operator:

@@ -200,6 +200,7 @@ class Stepper(Problem):
                 )
             except ConvergenceError as error:
                 stack.close()
+                self._refresh()  # Back from the failed stage to the step's start.
                 self._check_derivatives()
                 raise ConvergenceError(
                     f"Step {self.step + 1}, from t = {self._t:g}, failed. {error}"
