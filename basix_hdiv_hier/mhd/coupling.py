@@ -10,6 +10,8 @@ quadrature. A penalty on the jumps of u and B then dissipates what the mesh cann
 
 That penalty goes with the speed of the waves across a facet. Where resistivity damps Alfven waves
 within a cell, as in a liquid metal, their part fades from the penalty of u, which would lock it.
+It fades from that of B where both cells damp them well within their depth. It adds nothing there,
+and across the slanted facets of thin cells it is too stiff to iterate on.
 """
 
 import functools
@@ -69,11 +71,9 @@ class Coupling:
         _ = geometry.facets.neighbours  # Refuses a mesh without ghost cells now.
         self.degree, self._dx = degree, measure("dx", geometry.mesh, degree)
         self.state, self._u, self._B = state, state.known["u"], state.known["B"]
-        self._stuck, self._ideal, self._damping = (
-            walls.data(),
-            walls.data(),
-            PointValues(geometry.mesh),
-        )
+        self._stuck, self._ideal = walls.data(), walls.data()
+        #: For each cell, its width and eta times the degree.
+        self._sizes = PointValues(geometry.mesh, 2)
         self._g = flow.wall_velocity.at[walls.degree] if flow.wall_velocity else None
         self._followed: tuple[bool, int] | None = None
         self._terms = functools.cache(self._build)
@@ -90,13 +90,12 @@ class Coupling:
         )
         self._stuck.set(walls.at_points(self.stuck))
         self._ideal.set(walls.at_points(resistivity.ideal))
-        speeds = (
-            self._spaces[0].degree
-            * np.minimum(resistivity.least, 1e100)
-            / geometry.volumes ** (1 / geometry.dim)
-        )
         halo = Halo(geometry.mesh.topology.index_map(geometry.dim))
-        self._damping.set(halo.extend(speeds)[:, None, None])
+        sizes = (
+            geometry.volumes ** (1 / geometry.dim),
+            self.velocity.degree * np.minimum(resistivity.least, 1e100),
+        )
+        self._sizes.set(np.stack([halo.extend(size) for size in sizes], axis=1)[..., None])
 
     @property
     def on_walls(self) -> tuple[Any, Any, Any]:
@@ -115,13 +114,15 @@ class Coupling:
             """The facet part of c(v, w; f)."""
             return dot(avg(w), jump(f)) * dot(avg(v), n("+")) - wn * dot(avg(v), jump(f))
 
-        def penalty(f: Any, test: Any, waves: Any) -> Any:
+        def penalty(f: Any, test: Any, damping: Any) -> Any:
+            waves = Hn**2 * (Hn**2 / (Hn**2 + damping**2 + _TINY))
             return ufl.sqrt(un**2 + waves + _TINY) / 2 * dot(jump(f), jump(test))
 
-        undamped = Hn**2 / (Hn**2 + avg(self._damping) ** 2 + _TINY)
+        width, eta = self._sizes
+        across = avg(crossing_rate(self.velocity.geometry, n)) * ufl.min_value(eta("+"), eta("-"))
         inertia_and_lorentz = cross(H, curl(B)) - cross(u, curl(u))
-        momentum = carried(u, un, u) - carried(facet_H, Hn, B) + penalty(u, v, undamped * Hn**2)
-        induction = dot(un * avg(facet_H) - Hn * avg(u), jump(C)) + penalty(B, C, Hn**2)
+        momentum = carried(u, un, u) - carried(facet_H, Hn, B) + penalty(u, v, avg(eta / width))
+        induction = dot(un * avg(facet_H) - Hn * avg(u), jump(C)) + penalty(B, C, across / 10)
         return (
             flow.fluid * dot(inertia_and_lorentz, v) * self._dx + flow.between * momentum * dS,
             -inner(cross(u, H), curl(C)) * self._dx + flow.between * induction * dS,

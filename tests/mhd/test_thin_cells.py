@@ -68,3 +68,14 @@ def test_copper_that_moves_with_the_air_around_it():
         return [solver.diagnostics()[key] for key in ("magnetic_energy", "ohmic_loss")]
 
     assert [*result(1e20), *result(1e40)] == pytest.approx(2 * result(1e8), rel=1e-6)
+
+
+def test_waves_across_thin_tetrahedra_take_no_more_iterations():
+    def iterations(first):
+        V = space(layered("tetrahedron", 4, first), 2)
+        B = fine_field(V, lambda x: (np.cos(np.pi * x[1]), np.sin(np.pi * x[0]), 0))
+        solver = hh.MHDSolver(fem.Function(V), B, viscosity=0.01, resistivity=0.1, dt=0.02)
+        solver.run(0.04)
+        return solver.statistics["iterations"]
+
+    assert iterations(1e-5) < 2 * iterations(0.25)
