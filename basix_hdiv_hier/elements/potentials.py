@@ -3,13 +3,51 @@
 import functools
 
 import basix
-import basix.ufl
 import numpy as np
 
 from . import reference
 from .catalogue import basis_of, expand_in
 from .spec import SIMPLICES, Spec
 from .ufl_element import CustomElement
+
+
+def _product_nedelec(degree: int) -> basix.finite_element.FiniteElement:
+    """Basix's space and interpolation on the hexahedron, with moments that are products.
+
+    Each function is then even or odd along an axis, or belongs to one end of it, and has only four
+    Legendre coefficients. That makes its tables sparse, and its matrices on a box too.
+    """
+    cell, corners = basix.CellType.hexahedron, reference.vertices("hexahedron")
+    x, M = [[np.zeros((0, 3))] * 8], [[np.zeros((0, 3, 0, 1))] * 8]
+    for dim, shape in enumerate(("interval", "quadrilateral", "hexahedron"), 1):
+        points, weights = reference.quadrature(shape, 2 * degree - 1)
+        tests = reference.orthonormal(shape, degree - 1, points)[0] * weights
+        powers = np.indices((degree,) * dim).reshape(dim, -1)
+        along = [tests[(np.delete(powers, a, 0) < degree - 1).all(axis=0)] for a in range(dim)]
+        x.append([])
+        M.append([])
+        for entity in basix.topology(cell)[dim]:
+            origin = corners[entity[0]]
+            axes = corners[entity][2 ** np.arange(dim)] - origin
+            moments = np.vstack([own[:, None] * axis[:, None] for own, axis in zip(along, axes)])
+            used = slice(None if len(moments) else 0)
+            x[dim].append(origin + points[used] @ axes)
+            M[dim].append(np.ascontiguousarray(moments[:, :, used, None]))
+    span = reference.polynomial_degrees("hexahedron", degree).ravel() < degree
+    return basix.create_custom_element(
+        cell,
+        (3,),
+        np.eye(len(span))[span],
+        x,
+        M,
+        0,
+        basix.MapType.covariantPiola,
+        basix.SobolevSpace.HCurl,
+        False,
+        degree - 1,
+        degree,
+        basix.PolysetType.standard,
+    )
 
 
 def _stock(spec: Spec, degree: int) -> basix.finite_element.FiniteElement:
@@ -19,6 +57,8 @@ def _stock(spec: Spec, degree: int) -> basix.finite_element.FiniteElement:
         return basix.create_element(
             basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
         )
+    if spec.cell == "hexahedron":
+        return _product_nedelec(degree)
     return basix.create_element(
         basix.ElementFamily.N1E, cell, degree, basix.LagrangeVariant.legendre
     )
@@ -29,11 +69,11 @@ def _fields(element: basix.finite_element.FiniteElement) -> np.ndarray:
 
 
 @functools.cache
-def potential_element(spec: Spec) -> basix.ufl._ElementBase:
+def potential_element(spec: Spec) -> basix.finite_element.FiniteElement:
     """The smallest such element for the space of `spec`, with the same extra interior degree."""
     outer = _stock(spec, spec.degree)
     if spec.interior_degree == spec.degree:
-        return basix.ufl.wrap_element(outer)
+        return outer
     inner, d = _stock(spec, spec.interior_degree), reference.dimension(spec.cell)
     skeleton = _fields(outer)[: outer.dim - outer.num_entity_dofs[d][0]]
     span = np.concatenate(
@@ -47,7 +87,7 @@ def potential_element(spec: Spec) -> basix.ufl._ElementBase:
         [*map(list, low[:d]), list(high[d])]
         for low, high in ((outer.x, inner.x), (outer.M, inner.M))
     )
-    element = basix.create_custom_element(
+    return basix.create_custom_element(
         outer.cell_type,
         tuple(outer.value_shape),
         np.ascontiguousarray(np.linalg.qr(span.reshape(len(span), -1).T)[0].T),
@@ -61,15 +101,12 @@ def potential_element(spec: Spec) -> basix.ufl._ElementBase:
         inner.embedded_superdegree,
         basix.PolysetType.standard,
     )
-    return CustomElement(
-        element, f"basix_hdiv_hier potential ({spec.cell}, {outer.degree}, {inner.degree})"
-    )
 
 
 @functools.cache
 def curl_matrix(spec: Spec) -> np.ndarray:
     """`[potential function, function of spec]`: the curls, in a split basis."""
-    element, basis = potential_element(spec).basix_element, basis_of(spec)
+    element, basis = potential_element(spec), basis_of(spec)
     degree = element.embedded_superdegree
     derivatives = reference.PolynomialSet(spec.cell, degree).derivatives()
     gradients = _fields(element)[:, :, None, None, :] @ derivatives
@@ -88,7 +125,7 @@ def separated_element(spec: Spec) -> CustomElement:
 
     DOLFINx lays it out like the stock one, but must not evaluate it.
     """
-    own = potential_element(spec).basix_element
+    own = potential_element(spec)
     name = f"basix_hdiv_hier separated potential ({spec.cell}, {spec.family}, {spec.degree}, "
     element = CustomElement(own, f"{name}{spec.interior_degree})")
     element.functions = gradient_edges(spec) @ own.coefficient_matrix
@@ -103,7 +140,7 @@ def gradient_edges(spec: Spec) -> np.ndarray:
     the surface gradient of least norm. Averaging such functions between cells adds no curl, which
     BDDC needs. The choice respects a face's symmetries, so the stock DOF transformations hold.
     """
-    element, cell = potential_element(spec).basix_element, spec.cell
+    element, cell = potential_element(spec), spec.cell
     change = np.eye(element.dim)
     if reference.dimension(cell) == 2:
         return change

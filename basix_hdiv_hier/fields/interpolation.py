@@ -100,7 +100,7 @@ def from_potential(B: fem.Function, A: Any) -> None:
             its curl has to be periodic.
     """
     space = HdivSpace(space_of(B))
-    points, weights = functionals_of(potential_element(space.split_spec).basix_element)
+    points, weights = functionals_of(potential_element(space.split_spec))
     data = Coefficient(
         A, "The potential", weights.shape[1], space.geometry, points, B.x.array.dtype
     )

@@ -17,22 +17,26 @@ typedef long mask __attribute__((vector_size(8 * W), aligned(8)));
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define PADDED(n) (((n) + W - 1) / W * W)
 
-INLINE void transpose(vec *x) {
-#ifdef __clang__
-    for (int i = 0; i < W; i++)
-        for (int j = 0; j < i; j++) {
-            double entry = x[i][j];
-            x[i][j] = x[j][i], x[j][i] = entry;
-        }
+/* The lanes must be literal numbers, or the compiler shuffles by a general, slow method. */
+#if W == 8
+#define LANES(f, bit) f(0, bit), f(1, bit), f(2, bit), f(3, bit), f(4, bit), f(5, bit), f(6, bit), f(7, bit)
+#elif W == 4
+#define LANES(f, bit) f(0, bit), f(1, bit), f(2, bit), f(3, bit)
 #else
-    UNROLLED for (int bit = 1; bit < W; bit *= 2) {
-        mask low, high;
-        UNROLLED for (int j = 0; j < W; j++) low[j] = j & bit ? W + j - bit : j, high[j] = low[j] + bit;
-        UNROLLED for (int i = 0; i < W; i++)
-            if (!(i & bit)) {
-                vec a = x[i], b = x[i + bit];
-                x[i] = __builtin_shuffle(a, b, low), x[i + bit] = __builtin_shuffle(a, b, high);
-            }
-    }
+#define LANES(f, bit) f(0, bit), f(1, bit)
 #endif
-}
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
+#endif
+#define LOW(j, bit) (j & bit ? W + j - bit : j)
+#define HIGH(j, bit) (LOW(j, bit) + bit) % (2 * W)
+#define EXCHANGE(bit) \
+    UNROLLED for (int i = 0; i + bit < W; i++) \
+        if (!(i & bit)) { \
+            vec a = x[i], b = x[i + bit]; \
+            x[i] = SHUFFLE(a, b, LANES(LOW, bit)), x[i + bit] = SHUFFLE(a, b, LANES(HIGH, bit)); \
+        }
+
+INLINE void transpose(vec *x) { EXCHANGE(1) EXCHANGE(2) EXCHANGE(4) }

@@ -13,7 +13,9 @@ void run(const step *const *steps, long count, vec *work, long first, long last)
         for (long s = 0; s < count; s++) steps[s]->run(steps[s], batch, work);
 }
 
-/* A sparse matrix with `width` rows for each entity. With no `start`, each row has one entry. */
+/* A sparse matrix with `width` rows for each entity. For `gather` and `scatter` it is stored by rows.
+   For `pick` and `place` each row has one entry, index[batch][row][lane], and the values of a
+   batch's row are the vector number start[batch][row] of `value`. */
 typedef struct {
     step step;
     long entities, width, at;
@@ -23,36 +25,44 @@ typedef struct {
 } restriction;
 
 void gather(const restriction *s, long batch, vec *work) {
-    const int *index = s->index;
-    const double *value = s->value, *x = s->x;
     for (long lane = 0, width = s->width; lane < W; lane++) {
-        long row = MIN(batch * W + lane, s->entities - 1) * width;
+        const int *start = s->start + MIN(batch * W + lane, s->entities - 1) * width;
         double *out = (double *)(work + s->at) + lane;
-        if (!s->start)
-            for (long i = 0; i < width; i++) out[i * W] = value[row + i] * x[index[row + i]];
-        else
-            for (long i = 0; i < width; i++) {
-                double sum = 0;
-                for (int k = s->start[row + i]; k < s->start[row + i + 1]; k++)
-                    sum += value[k] * x[index[k]];
-                out[i * W] = sum;
-            }
+        for (long i = 0; i < width; i++) {
+            double sum = 0;
+            for (int k = start[i]; k < start[i + 1]; k++) sum += s->value[k] * s->x[s->index[k]];
+            out[i * W] = sum;
+        }
     }
 }
 
 void scatter(const restriction *s, long batch, vec *work) {
-    const int *index = s->index;
-    const double *value = s->value;
-    double *x = s->x;
     for (long lane = 0, width = s->width; lane < MIN(W, s->entities - batch * W); lane++) {
-        long row = (batch * W + lane) * width;
+        const int *start = s->start + (batch * W + lane) * width;
         const double *in = (double *)(work + s->at) + lane;
-        if (!s->start)
-            for (long i = 0; i < width; i++) x[index[row + i]] += value[row + i] * in[i * W];
-        else
-            for (long i = 0; i < width; i++)
-                for (int k = s->start[row + i]; k < s->start[row + i + 1]; k++)
-                    x[index[k]] += value[k] * in[i * W];
+        for (long i = 0; i < width; i++)
+            for (int k = start[i]; k < start[i + 1]; k++) s->x[s->index[k]] += s->value[k] * in[i * W];
+    }
+}
+
+void pick(const restriction *s, long batch, vec *work) {
+    const int *which = s->start + batch * s->width, *index = s->index + batch * s->width * W;
+    const double *x = s->x;
+    const vec *values = (const vec *)s->value;
+#define ENTRY(lane, index) x[index[lane]]
+    for (vec *out = work + s->at, *end = out + s->width; out < end; index += W)
+        *out++ = values[*which++] * (vec){LANES(ENTRY, index)};
+}
+
+void place(const restriction *s, long batch, vec *work) {
+    const int *which = s->start + batch * s->width, *index = s->index + batch * s->width * W;
+    const vec *values = (const vec *)s->value;
+    double *x = s->x;
+    long count = s->entities - batch * W;
+    for (vec *in = work + s->at, *end = in + s->width; in < end; index += W) {
+        vec product = values[*which++] * *in++;
+        UNROLLED for (int lane = 0; lane < W; lane++)
+            if (lane < count) x[index[lane]] += product[lane];
     }
 }
 
@@ -71,7 +81,10 @@ INLINE void move(const transfer *s, long batch, vec *work, const int way) {
     long length = s->length, alike = length >= W && way != ADD;
     double *data[W];
     const long *order[W];
-    for (long lane = 0; lane < W; lane++) {
+    /* A plan reads more arrays in turn than the processor can foresee. */
+    __builtin_prefetch(s->base + (batch + 4) * W), __builtin_prefetch(s->which + (batch + 4) * W);
+    UNROLLED for (long lane = 0; lane < W; lane++) {
+        __builtin_prefetch(s->data + s->base[MIN((batch + 1) * W + lane, s->entities - 1)]);
         long entity = MIN(batch * W + lane, s->entities - 1);
         data[lane] = s->data + s->base[entity], order[lane] = s->orders + s->which[entity] * length;
         alike &= order[lane] == order[0];
@@ -96,75 +109,68 @@ void load(const transfer *s, long batch, vec *work) { move(s, batch, work, LOAD)
 void store(const transfer *s, long batch, vec *work) { move(s, batch, work, STORE); }
 void accumulate(const transfer *s, long batch, vec *work) { move(s, batch, work, ADD); }
 
-/* out[p][i][j] = sum over l of table[i][l] in[p][l][j], added to out if `add`. The table's m rows
-   are split as evenly as can be into runs of at most 12, and each run is stored transposed. */
+/* For each of some lines, out[i] = sum over l of table[i][l] in[l], added to out if `add`. Line j
+   has its entries `stride` apart, from work[lines[2 j]] and work[lines[2 j + 1]]. The table has m
+   rows and is stored transposed. Lines go `abreast` at a time, to fill the registers. The last may
+   be repeated to that end. */
 typedef struct {
     step step;
-    long m, k, pre, post, in, out, add;
+    long k, stride, add, count;
+    const int *lines;
     const double *table;
 } contraction;
 
-INLINE void rows(const contraction *s, vec *work, long first, const int count) {
-    const long m = s->m, k = s->k, post = s->post, add = s->add;
-    for (long p = 0; p < s->pre; p++)
-        for (long j = 0; j < post; j++) {
-            const vec *in = work + s->in + p * k * post + j;
-            const double *table = s->table + first * k;
-            vec sum[12], *out = work + s->out + (p * m + first) * post + j;
-            UNROLLED for (int i = 0; i < count; i++) sum[i] = add ? out[i * post] : (vec){0};
-            for (long l = 0; l < k; l++, table += count, in += post)
-                UNROLLED for (int i = 0; i < count; i++) sum[i] += table[i] * *in;
-            UNROLLED for (int i = 0; i < count; i++) out[i * post] = sum[i];
+INLINE void tiles(const contraction *s, vec *work, const int m, const int abreast) {
+    const long k = s->k, stride = s->stride, add = s->add;
+    for (const int *line = s->lines, *end = line + 2 * s->count; line < end; line += 2 * abreast) {
+        const double *table = s->table;
+        vec sum[12], x[4], *in[4], *out[4];
+        UNROLLED for (int j = 0; j < abreast; j++) in[j] = work + line[2 * j], out[j] = work + line[2 * j + 1];
+        UNROLLED for (int e = 0; e < m * abreast; e++) sum[e] = (vec){0};
+        for (long l = 0; l < k * stride; l += stride, table += m) {
+            UNROLLED for (int j = 0; j < abreast; j++) x[j] = in[j][l];
+            UNROLLED for (int e = 0; e < m * abreast; e++) sum[e] += table[e / abreast] * x[e % abreast];
         }
+        if (add) UNROLLED for (int e = 0; e < m * abreast; e++) sum[e] += out[e % abreast][e / abreast * stride];
+        UNROLLED for (int e = 0; e < m * abreast; e++) out[e % abreast][e / abreast * stride] = sum[e];
+    }
 }
 
-void contract(const contraction *s, long batch, vec *work) {
-    for (long first = 0, runs = (s->m + 11) / 12, count; runs; first += count, runs--)
-#define ROWS(n) case n: rows(s, work, first, n); break;
-        switch (count = (s->m - first + runs - 1) / runs) {
-            ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6)
-            ROWS(7) ROWS(8) ROWS(9) ROWS(10) ROWS(11) ROWS(12)
-        }
-}
+#define CONTRACT(m, abreast) \
+    void contract_##m##_##abreast(const contraction *s, long batch, vec *work) { tiles(s, work, m, abreast); }
+CONTRACT(1, 4) CONTRACT(2, 4) CONTRACT(3, 3) CONTRACT(4, 2) CONTRACT(5, 2) CONTRACT(6, 2)
 
-/* The product with a sparse matrix, added to out if `add`. Its rows are sorted by length, so that
-   branches are predicted: group g has counts[g] rows of lengths[g] entries. For each row, `index`
-   has its number and then its columns. */
+/* The product with a sparse matrix, added to out if `add`. It is cut into panels of m rows, which
+   are dense in their columns. For each, `index` has the number of columns, the rows and then the
+   columns, and `value` has the entries column by column. */
 typedef struct {
     step step;
-    long groups, in, out, add;
-    const long *lengths, *counts;
+    long panels, in, out, add;
     const int *index;
     const double *value;
 } combination;
 
-INLINE void sums(const combination *s, vec *work, long count, const long length, const int *index,
-                 const double *value) {
+INLINE void panels(const combination *s, vec *work, const int m) {
+    const int abreast = m <= 6 ? 2 : 1, *index = s->index;
+    const double *value = s->value;
     const vec *in = work + s->in;
     vec *out = work + s->out;
-    for (long add = s->add; count > 0; count--, index += length + 1, value += length) {
-        vec sum[4] = {add ? out[*index] : (vec){0}};
-        long k = 0;
-        for (; k + 4 <= length; k += 4)
-            UNROLLED for (int j = 0; j < 4; j++) sum[j] += value[k + j] * in[index[k + j + 1]];
-        for (; k < length; k++) sum[0] += value[k] * in[index[k + 1]];
-        out[*index] = length < 4 ? sum[0] : (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    for (long count = s->panels, add = s->add; count > 0; count--) {
+        const int *rows = index + 1, *end = rows + m + *index;
+        vec sum[12];
+        UNROLLED for (int e = 0; e < m * abreast; e++) sum[e] = (vec){0};
+        for (index = rows + m; index + abreast <= end; index += abreast, value += m * abreast)
+            UNROLLED for (int e = 0; e < m * abreast; e++) sum[e] += value[e] * in[index[e / m]];
+        for (; abreast > 1 && index < end; index++, value += m)
+            UNROLLED for (int i = 0; i < m; i++) sum[i] += value[i] * in[*index];
+        UNROLLED for (int e = m; e < m * abreast; e++) sum[e % m] += sum[e];
+        if (add) UNROLLED for (int i = 0; i < m; i++) sum[i] += out[rows[i]];
+        UNROLLED for (int i = 0; i < m; i++) out[rows[i]] = sum[i];
     }
 }
 
-void combine(const combination *s, long batch, vec *work) {
-    const int *index = s->index;
-    const double *value = s->value;
-    for (long g = 0; g < s->groups; g++) {
-        long length = s->lengths[g], count = s->counts[g];
-#define SUMS(n) case n: sums(s, work, count, n, index, value); break;
-        switch (length) {
-            SUMS(1) SUMS(2) SUMS(3) SUMS(4)
-            default: sums(s, work, count, length, index, value);
-        }
-        index += count * (length + 1), value += count * length;
-    }
-}
+#define COMBINE(m) void combine_##m(const combination *s, long batch, vec *work) { panels(s, work, m); }
+COMBINE(1) COMBINE(2) COMBINE(3) COMBINE(4) COMBINE(6) COMBINE(8) COMBINE(12)
 
 typedef struct {
     step step;

@@ -1,15 +1,18 @@
 """A dense matrix for each class of cells, stored for quick products."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..kernels import compiler
 from ..kernels.compiler import aligned, lanes, longs, padded, word
-from ..operators.plan import sparse_fields
+from ..operators.plan import Plan, sparse_fields
 
 _PLAIN, _DOUBLE, _SINGLE = range(3)
+#: Zeros are skipped only in matrices that so many cells share.
+SHARED = 24
 
 
 class Store:
@@ -45,6 +48,15 @@ class Store:
         """Each cell's matrix."""
         return np.repeat(np.arange(self.count), np.diff(self.runs))
 
+    def sparse(self) -> np.ndarray | None:
+        """The matrices, if it pays to skip their zeros."""
+        if self.struct[0] != _PLAIN or SHARED * self.count > self.runs[-1]:
+            return None
+        zeros = self._data.size - 1.6 * np.count_nonzero(self._data)  # The rest are slower then.
+        if zeros <= 10 * self.count * sum(self.shape):
+            return None
+        return self._data.reshape(self.count, *self.shape[::-1]).mT
+
     def overwrite(self, number: int, matrix: np.ndarray) -> None:
         spacious = aligned(*matrix.shape)
         spacious[:] = matrix
@@ -68,12 +80,44 @@ def picking(
     return scipy.sparse.csr_array(entries, (len(indices), size))
 
 
+class _SparseProduct:
+    """A `Product` by a plan for each matrix."""
+
+    def __init__(
+        self,
+        target: scipy.sparse.csr_array,
+        matrices: np.ndarray,
+        runs: np.ndarray,
+        source: scipy.sparse.csr_array,
+    ):
+        (m, n), self._plans = matrices.shape[1:], []
+        for matrix, first, last in zip(matrices, runs, runs[1:]):
+            plan = Plan(last - first)
+            start, end = plan.reserve(n), plan.reserve(m)
+            x = plan.restrict("gather", source[first * n : last * n], start, None)
+            plan.combine(matrix, start, end, False)
+            y = plan.restrict("scatter", target[first * m : last * m], end, None)
+            self._plans.append((plan, x, y))
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> None:
+        for plan, source, target in self._plans:
+            source[0], target[0] = word(x), word(y)
+            plan.run()
+
+
 class Product:
-    """The sum over cells of target^T M source, for a store's matrices and two restrictions."""
+    """The sum over cells of target^T M source, for a store's matrices and two restrictions.
+
+    Attributes:
+        add: `add(x, y)` adds the product with x to y.
+    """
 
     def __init__(
         self, target: scipy.sparse.csr_array, store: Store, source: scipy.sparse.csr_array
     ):
+        if (matrices := store.sparse()) is not None:
+            self.add: Callable[..., Any] = _SparseProduct(target, matrices, store.runs, source)
+            return
         maps = []
         for start, index, value in map(sparse_fields, (source, target)):
             maps.append([None if (np.diff(start) == 1).all() else start, index, value])
@@ -86,5 +130,4 @@ class Product:
             aligned(48 * sum(map(padded, store.shape))),
         )
         self._held = store, maps, fields
-        #: `add(x, y)` adds the product with x to y.
         self.add = compiler.bound("elimination", "products", longs(list(map(word, fields))))

@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
 
@@ -76,10 +75,7 @@ class CurlSpace:
             plans.append(plan := Plan(self.dofs.num_cells))
             target, start = plan.reserve(len(table)), plan.reserve(table.shape[1])
             plan.restrict("gather", maps[source], start, vectors[source])
-            if 3 * np.count_nonzero(table) < table.size:
-                plan.combine(scipy.sparse.csr_array(table), start, target, False)
-            else:
-                plan.contract(table, start, target, False)
+            plan.combine(table, start, target, False)
             plan.restrict("scatter", maps[1 - source], target, vectors[1 - source])
         return plans, vectors
 

@@ -13,11 +13,29 @@ import scipy.sparse
 
 from ..kernels import compiler
 from ..kernels.compiler import aligned, ints, longs, word
+from .panels import panels_of
+
+#: By the rows of a table, the lines that are multiplied at once.
+_ABREAST = {1: 4, 2: 4, 3: 3, 4: 2, 5: 2, 6: 2}
 
 
 def sparse_fields(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row starts, the columns and the values, as the kernels take them."""
     return ints(matrix.indptr), ints(matrix.indices), np.ascontiguousarray(matrix.data, float)
+
+
+def _by_lanes(matrix: scipy.sparse.csr_array, count: int) -> tuple[np.ndarray, ...]:
+    """The same for a matrix with at most one entry in a row, batch by batch."""
+    lanes, rows = compiler.lanes(), matrix.indptr[:-1].reshape(count, -1)
+    filled = np.diff(matrix.indptr).reshape(rows.shape) > 0
+    entities = np.minimum(np.arange(compiler.padded(count)), count - 1).reshape(-1, lanes)
+    entries = np.where(filled, rows, -1)[entities].mT.reshape(-1, lanes)
+    index, values = ints(matrix.indices[entries]), np.append(matrix.data, 0.0)[entries]
+    if not np.array_equal(np.sign(matrix.data), matrix.data):
+        return ints(np.arange(len(values))), index, np.ascontiguousarray(values)
+    # A table of signs stays in the cache.
+    signs = np.indices((3,) * lanes).reshape(lanes, -1).T - 1.0
+    return ints((values + 1) @ 3.0 ** np.arange(lanes)[::-1]), index, signs.copy()
 
 
 class Plan:
@@ -47,12 +65,21 @@ class Plan:
         self._held.append(fields)
         self._steps.append(longs([word(field) for field in (function, *fields)]))
 
-    def restrict(self, way: str, matrix: scipy.sparse.csr_array, at: int, x: np.ndarray) -> None:
-        """ "gather" each entity's rows of `matrix @ x`, or "scatter" by the transpose into x."""
-        start, index, value = sparse_fields(matrix)
-        simple = (np.diff(start) == 1).all()
+    def restrict(
+        self, way: str, matrix: scipy.sparse.csr_array, at: int, x: np.ndarray | None
+    ) -> np.ndarray:
+        """ "gather" each entity's rows of `matrix @ x`, or "scatter" by the transpose into x.
+
+        Returns:
+            The word that holds the address of x, which may be changed between runs.
+        """
         width = matrix.shape[0] // max(self.count, 1)
-        self.add(way, self.count, width, at, None if simple else start, index, value, x)
+        if matrix.nnz and np.diff(matrix.indptr).max() == 1:
+            way = {"gather": "pick", "scatter": "place"}[way]
+            self.add(way, self.count, width, at, *_by_lanes(matrix, self.count), x)
+        else:
+            self.add(way, self.count, width, at, *sparse_fields(matrix), x)
+        return self._steps[-1][-1:]
 
     def transfer(
         self,
@@ -89,18 +116,21 @@ class Plan:
         self, table: np.ndarray, source: int, target: int, add: bool, pre: int = 1, post: int = 1
     ) -> None:
         """Multiply the middle axis of a `[pre, column, post]` array by a table."""
-        runs = np.array_split(table, -(-len(table) // 12))
-        packed = np.concatenate([run.T.ravel() for run in runs])
-        self.add("contract", *table.shape, pre, post, source, target, add, packed)
+        if pre * post == 1:
+            return self.combine(table, source, target, add)
+        (m, k), (outer, inner) = table.shape, np.divmod(np.arange(pre * post), post)
+        for rows in np.array_split(np.arange(m), -(-m // 6)):
+            abreast = _ABREAST[len(rows)]
+            starts = source + outer * k * post, target + (outer * m + rows[0]) * post
+            lines = np.column_stack(starts) + inner[:, None]
+            lines = np.vstack([lines, *[lines[-1]] * (-len(lines) % abreast)])
+            fields = k, post, add, len(lines), ints(lines), table[rows].T.copy()
+            self.add(f"contract_{len(rows)}_{abreast}", *fields)
 
-    def combine(self, matrix: scipy.sparse.csr_array, source: int, target: int, add: bool) -> None:
-        """Multiply by a sparse matrix."""
-        sizes = np.diff(matrix.indptr)
-        rows = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) * add :]
-        start, index, value = sparse_fields(matrix[rows])
-        groups = (*map(longs, np.unique(sizes[rows], return_counts=True)),)
-        entries = np.insert(index, start[:-1], rows), value
-        self.add("combine", len(groups[0]), source, target, add, *groups, *entries)
+    def combine(self, matrix: np.ndarray, source: int, target: int, add: bool) -> None:
+        """Multiply by a matrix, and skip most of its zeros."""
+        for height, count, index, value in panels_of(matrix, not add):
+            self.add(f"combine_{height}", count, source, target, add, index, value)
 
     @functools.cached_property
     def _run(self) -> Callable[[int, int], int]:

@@ -41,8 +41,8 @@ class Sampler:
             slots = [slot for slot in places if slot[0] in part.components]
             if not slots:
                 continue
-            # Below this size, a contraction costs more to start than it saves.
-            if part.is_tensor and part.width > 12 and all(grids):
+            # Below these sizes, a contraction costs more to start than it saves.
+            if part.is_tensor and (part.width > 12 or count > 20) and all(grids):
                 for i, grid in enumerate(grids):
                     self._factorised(part, {s: places[s] + i * count for s in slots}, grid or [])
             else:
@@ -64,7 +64,7 @@ class Sampler:
                 if self._testing:
                     plan.add("clear", at, matrix.shape[0])
                 else:
-                    plan.combine(matrix, self.at + part.offset, at, False)
+                    plan.combine(matrix.toarray(), self.at + part.offset, at, False)
             own = {powers: at for (c, powers), at in places.items() if c == component}
             axes = sorted(range(len(grid)), key=lambda axis: len(grid[axis]) / shape[axis])
             self._along(axes, grid, list(shape), self._products[component], own, True)
@@ -98,5 +98,5 @@ class Sampler:
         for component, at in self._products.items():
             part = self._basis.part_with(component)
             self._plan.combine(
-                part.tensor_forms[component][0].T.tocsr(), at, self.at + part.offset, True
+                part.tensor_forms[component][0].toarray().T, at, self.at + part.offset, True
             )

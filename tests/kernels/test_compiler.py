@@ -48,8 +48,8 @@ def test_narrower_vectors(flags, lanes):
 import sys, pytest
 from basix_hdiv_hier.kernels import compiler
 assert compiler.lanes() in {lanes}
-files = "tests/fields/test_linear_problem.py", "tests/operators/test_assembly.py"
-chosen = "(each_cell and quad) or (gradients and triangle)"
+files = "tests/fields/test_linear_problem.py", "tests/operators"
+chosen = "(each_cell and quad) or (gradients and triangle) or two_restrictions"
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", chosen, *files]))
 """
     assert " passed" in run("-c", source, cwd=ROOT, CC=f"cc {flags}").stdout

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import distance, fine_field, periodic, shuffled_mesh, space, swirl, vortex
+from helpers import COMM, distance, fine_field, periodic, shuffled_mesh, space, swirl, vortex
 from petsc4py import PETSc
 
 import basix_hdiv_hier as hh
 from basix_hdiv_hier.linalg import multigrid, policy
+from basix_hdiv_hier.linalg.stores import Store
 
 pytestmark = pytest.mark.parallel
 BDDC = {"pc_type": "python"}
@@ -78,3 +79,22 @@ def test_petscs_log_has_the_stages(folder):
     viewer.destroy()
     text = PETSc.COMM_WORLD.tompi4py().bcast((folder / "log").read_text())
     assert "hdiv-hier: induction solve" in text and "hdiv-hier: set-up" in text
+
+
+def test_skipping_the_zeros_of_a_box_changes_nothing(monkeypatch):
+    mesh, found = hh.periodic_box(COMM, [[0] * 3, [1, 2, 3]], [4] * 3, "hexahedron"), []
+
+    def stepped(skips):
+        monkeypatch.setattr(
+            Store, "sparse", lambda s: found.append(m := sparse(s)) or (m if skips else None)
+        )
+        B = fine_field(space(mesh, 4), lambda x: (np.sin(np.pi * x[1]), 0, np.cos(np.pi * x[1])))
+        solver = hh.InductionSolver(B, velocity=(1, 1, 0), resistivity=0.1, dt=0.05)
+        solver.advance()
+        return B.x.array, solver.statistics["iterations"]
+
+    sparse = Store.sparse
+    (B, iterations), (expected, count) = stepped(True), stepped(False)
+    assert sum(matrices is not None for matrices in found) >= 6
+    assert B == pytest.approx(expected, abs=1e-8)
+    assert abs(iterations - count) <= 1
