@@ -13,11 +13,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..operators.basis import degrees_of
+from ..operators.stores import Product
 from ..parallel import anywhere, collective
 from .condensation import Condensation, Condensed, StoredCondensation
 from .elimination import Elimination
 from .shell import Operator
-from .stores import Product
 from .unknowns import Family, Unknowns
 
 #: The mean of stiffness times compliance above which a facet is primal.

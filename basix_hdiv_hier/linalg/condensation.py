@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from ..operators.basis import basis_for
 from ..operators.operator import CellGroup, Operator
+from ..operators.stores import SHARED, Product, Store, drop_rounding, picking
 from ..parallel import collective
 from .elimination import Elimination, SingularBlock, Unsymmetric
 from .roles import Roles, roles_of
-from .stores import SHARED, Product, Store, picking
 from .unknowns import Unknowns
 
 
@@ -123,15 +123,6 @@ class Condensation:
         return self.skeleton.assemble(self._families)
 
 
-def _drop_rounding(matrices: np.ndarray) -> None:
-    """Zero the entries of definite matrices that are no more than rounding.
-
-    On a box most are. Elimination keeps exact zeros exact, and products then skip them.
-    """
-    roots = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
-    matrices[np.abs(matrices) < 1e-14 * roots[..., None] * roots[:, None]] = 0
-
-
 class StoredCondensation:
     """The same for a preconditioner of a definite form, with the couplings stored.
 
@@ -161,7 +152,8 @@ class StoredCondensation:
         with collective(dofs.comm):
             for run, matrices in operator.cell_matrices(members, (basis, basis)):
                 if SHARED * len(members) <= len(cells):
-                    _drop_rounding(matrices[..., : basis.width])
+                    sizes = np.abs(matrices.diagonal(axis1=1, axis2=2))
+                    drop_rounding(matrices[..., : basis.width], sizes, sizes)
                 blocks.fill(run, matrices, np.zeros(matrices.shape[:2], dtype=bool))
         self.scales, remaining = np.ones(dofs.halo.size), free.astype(np.int8)
         interior = dofs.dofmap[np.ix_(cells, inner)].ravel()

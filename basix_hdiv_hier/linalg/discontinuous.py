@@ -13,9 +13,9 @@ from ..operators.basis import basis_for
 from ..operators.dofs import CellDofs
 from ..operators.operator import Operator as Form
 from ..operators.scalar_space import ScalarSpace
+from ..operators.stores import Product, Store, picking
 from .assembled import AssembledSolver
 from .shell import Operator
-from .stores import Product, Store, picking
 
 
 def cellwise_inverse(form: Form) -> Operator:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..kernels import compiler
 from ..kernels.compiler import aligned, longs, padded, word
-from .stores import Store
+from ..operators.stores import Store
 
 #: Past these relative errors of a cell's solve, it is done again with pivoting, and given up.
 _PIVOT, _HOPELESS = 1e-7, 1e-2

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from ..operators.dofs import CellDofs
 from ..operators.sparse import Restriction, SparseSum
+from ..operators.stores import Store
 from .options import lasting
-from .stores import Store
 
 #: A restriction to some cells' functions, and their matrices.
 Family = tuple[scipy.sparse.csr_array, Store]

@@ -14,6 +14,7 @@ from ..meshes.facet_rule import FacetRule
 from ..operators.limits import Limits, may_switch
 from ..operators.materials import Material
 from ..operators.operator import Operator
+from ..operators.shared import SharedOperator
 from ..operators.terms import PointValues
 from ..parallel import anywhere, largest, total
 
@@ -61,6 +62,14 @@ class InteriorPenalty(abc.ABC):
     @abc.abstractmethod
     def _whole(self) -> Operator:
         """The form with the factors `_m` and `_gamma`."""
+
+    def _operator(self, form: Any) -> Operator:
+        """That of `_whole`. Only the stages use it often enough to make its matrices."""
+
+        def mild() -> bool:
+            return bool(self._m.value == 1 and self._gamma.value * self.rate < 1e6)
+
+        return SharedOperator(form, self._space.geometry, [self._space.dofs] * 2, mild)
 
     def form(self, m: float, gamma: float) -> Operator:
         """m (u, v) + gamma diffusion(u, v), until the next call."""

@@ -177,10 +177,14 @@ class Resistivity:
         near = same and ((least / 100 <= self.least) & (self.least / 100 <= least)).all()
         return anywhere(self.hdiv.comm, not near)
 
+    def _operator(self, form: Any) -> Form:
+        """In a rough stage a has vast gradients, which only quadrature keeps apart."""
+        return self.space.shared(form, lambda: self._stage is not None and not self._stage[1].rough)
+
     @functools.cached_property
     def mass(self) -> Form:
         """(a / eta, F) / gamma."""
-        return self.space.operator(self.weight.form())
+        return self._operator(self.weight.form())
 
     @functools.cached_property
     def proxy_mass(self) -> Form:
@@ -190,19 +194,19 @@ class Resistivity:
     def diffusion(self) -> Form:
         """(curl a, C)."""
         a, C = self.space.arguments[0], self.hdiv.arguments[1]
-        return self.space.operator(dot(curl(a), C) * self.hdiv.dx)
+        return self._operator(dot(curl(a), C) * self.hdiv.dx)
 
     @functools.cached_property
     def current(self) -> Form:
         """(B, curl F)."""
         B, F = self.hdiv.arguments[0], self.space.arguments[1]
-        return self.space.operator(dot(B, curl(F)) * self.hdiv.dx)
+        return self._operator(dot(B, curl(F)) * self.hdiv.dx)
 
     @functools.cached_property
     def stiffness(self) -> Form:
         """(a / eta, F) / gamma + (curl a, curl F), with the proxy."""
         a, F = self.space.arguments
-        return self.space.operator(self.proxy.form() + dot(curl(a), curl(F)) * self.hdiv.dx)
+        return self._operator(self.proxy.form() + dot(curl(a), curl(F)) * self.hdiv.dx)
 
     def stage(self, gamma: float) -> Stage:
         """Set `weight` and `proxy`, and so the forms, for a stage."""

@@ -119,9 +119,7 @@ class ScalarTerms(InteriorPenalty):
     def _whole(self) -> Operator:
         T, S = self._space.arguments
         between = (self._across(T) * jump(S) - self._mean_flux(S) * jump(T)) * self._dS
-        return self._space.operator(
-            self._in_cells(T, S) + self._gamma * between + self._on_walls(T, S)
-        )
+        return self._operator(self._in_cells(T, S) + self._gamma * between + self._on_walls(T, S))
 
     def within_cells(self, gamma: float) -> Operator:
         """A stage's form with each cell's neighbours held at zero, for a preconditioner."""

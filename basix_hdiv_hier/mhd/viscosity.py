@@ -83,7 +83,7 @@ class Viscosity(InteriorPenalty):
         if anywhere(mesh.comm, walls.no_slip.any()):
             wall = dot(self._drag(u), v) - dot(self._stress(v) * n, tangential(u, n))
             form += self._gamma * wall * self._over(walls.no_slip)
-        return self._space.operator(form)
+        return self._operator(form)
 
     @functools.cached_property
     def _moving(self) -> Operator:

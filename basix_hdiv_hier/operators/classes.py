@@ -25,9 +25,18 @@ def _translates(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[starts], classes
 
 
-def alike_cells(geometry: Geometry, labels: Sequence[np.ndarray]) -> np.ndarray:
-    """Number the owned cells, alike where they are translates with equal `labels[cell, ...]`."""
-    count = geometry.num_cells
+def numbered(labels: Sequence[np.ndarray]) -> np.ndarray:
+    """Consecutive numbers for some things, alike where all their `labels[thing, ...]` are."""
+    classes = np.zeros(count := len(labels[0]), dtype=np.intp)
+    for label in labels if count else ():
+        rows = np.ascontiguousarray(label).reshape(count, -1)
+        kinds = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
+        classes = np.unique(classes * count + kinds, return_inverse=True)[1]
+    return classes
+
+
+def alike_cells(geometry: Geometry, labels: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """Number the leading cells, alike where they are translates with equal `labels[cell, ...]`."""
     shapes = geometry.nodes[:count] - geometry.nodes[:count, :1]
     members, classes = _translates(shapes)
     if 4 * len(members) > count:
@@ -36,12 +45,7 @@ def alike_cells(geometry: Geometry, labels: Sequence[np.ndarray]) -> np.ndarray:
     middle = reference.vertices(geometry.cell).mean(axis=0, keepdims=True)
     inverse = Points(geometry, middle, members).inverse[classes, ..., 0]
     gaps = np.abs(inverse @ (shapes - shapes[members[classes]]).transpose(0, 2, 1)).max(axis=(1, 2))
-    classes = np.where(gaps < 1e-12, classes, count + np.arange(count))
-    for label in labels:
-        rows = np.ascontiguousarray(label).reshape(count, -1)
-        kinds = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
-        classes = np.unique(classes * count + kinds, return_inverse=True)[1]
-    return classes
+    return numbered([np.where(gaps < 1e-12, classes, count + np.arange(count)), *labels])
 
 
 def similar_cells(geometry: Geometry, weights: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The space of electric fields whose curls are the solenoidal fields of an H(div) space."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import ufl
@@ -14,6 +15,7 @@ from .hdiv_space import HdivSpace
 from .operator import Operator
 from .plan import Plan
 from .samples import Sample
+from .shared import SharedOperator
 
 
 class CurlSpace:
@@ -48,8 +50,15 @@ class CurlSpace:
 
     def operator(self, form: ufl.Form) -> Operator:
         """That of a form whose arguments are in this space or in that of its curls."""
-        spaces = [self if a.ufl_function_space() is self.V else self.hdiv for a in form.arguments()]
-        return Operator(form, self.hdiv.geometry, [space.dofs for space in spaces])
+        return Operator(form, self.hdiv.geometry, self._dofs_of(form))
+
+    def shared(self, form: ufl.Form, mild: Callable[[], bool]) -> SharedOperator:
+        """The same for a bilinear form that is applied often."""
+        return SharedOperator(form, self.hdiv.geometry, self._dofs_of(form), mild)
+
+    def _dofs_of(self, form: ufl.Form) -> list[CellDofs]:
+        own = (argument.ufl_function_space() is self.V for argument in form.arguments())
+        return [self.dofs if is_own else self.hdiv.dofs for is_own in own]
 
     def functionals(self) -> tuple[np.ndarray, np.ndarray]:
         """The points and the weights `[function, component, point]` of interpolation."""

@@ -19,6 +19,7 @@ from .checks import describe
 from .dofs import CellDofs
 from .operator import Operator
 from .samples import Sample, chunks
+from .shared import SharedOperator
 from .terms import measure
 
 
@@ -123,7 +124,7 @@ class HdivSpace:
 
     @functools.cached_property
     def mass(self) -> Operator:
-        return self.operator(ufl.dot(*self.arguments) * self.dx)
+        return SharedOperator(ufl.dot(*self.arguments) * self.dx, self.geometry, [self.dofs] * 2)
 
     @functools.cached_property
     def _broken_mass(self) -> Operator:

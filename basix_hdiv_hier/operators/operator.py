@@ -71,7 +71,7 @@ class Operator:
         }
         self._context = context_of(form, self.geometry, arguments)
         self._given = [f for f in form.coefficients() if isinstance(f, PointValues)]
-        self._planned: tuple[list[np.ndarray], list[Evaluation]] | None = None
+        self._planned: tuple[list[np.ndarray], dict[Integral, Evaluation]] | None = None
 
     def near(self, cells: np.ndarray) -> "Operator":
         """Leave out, for good, the cells that a mask lacks and the facets between them."""
@@ -89,7 +89,7 @@ class Operator:
         arrays = [f.values for (kind, _), f in self._context.fields.items() if kind != "argument"]
         return np.concatenate([[], *arrays, *(c.value.ravel() for c in self._context.constants)])
 
-    def _actions(self) -> list[Evaluation]:
+    def _actions(self) -> dict[Integral, Evaluation]:
         """The plans. They hold arrays by address, so they are made again if one is replaced."""
         arrays = [f.values for f in self._given]
         if self._planned is None or any(a is not b for a, b in zip(arrays, self._planned[0])):
@@ -102,11 +102,16 @@ class Operator:
                 functions = [(i, *i.integrand.action) for i in self.integrals]
                 for _, _, function in functions:
                     function.compiled()
-                plans = [
-                    Evaluation(self._context, i, f, t) for i, t, f in functions if i.count and t
-                ]
+                plans = {
+                    i: Evaluation(self._context, i, f, t) for i, t, f in functions if i.count and t
+                }
             self._planned = arrays, plans
         return self._planned[1]
+
+    def _add(self) -> None:
+        """Add the action to the local values of argument 0."""
+        for action in self._actions().values():
+            action.run()
 
     def __call__(self, x: np.ndarray | None = None) -> np.ndarray:
         """The owned entries of L(.), or of a(x, .) for the owned values x."""
@@ -115,8 +120,7 @@ class Operator:
             fields["argument", 1].values[:] = self.dofs[1].halo.extend(x)
         result = fields["argument", 0].values
         result[:] = 0
-        for action in self._actions():
-            action.run()
+        self._add()
         return self.dofs[0].halo.reduce(result).copy()
 
     def degrees(self, used: Sequence[np.ndarray]) -> np.ndarray:
@@ -127,7 +131,7 @@ class Operator:
             np.maximum(degrees[: len(own)], own.max(axis=1, initial=1), out=degrees[: len(own)])
         return degrees
 
-    def bases(self, degree: int) -> tuple[Basis, Basis]:
+    def bases(self, degree: int | None = None) -> tuple[Basis, Basis]:
         """The test and the trial functions up to a degree."""
         test, trial = (basis_for(V.ufl_element(), degree) for V in self.spaces)
         return test, trial
@@ -178,7 +182,7 @@ class Operator:
         if any(f.cells is not None for f in given):
             return np.arange(count)
         labels += [f.values[:count] for f in given]
-        return alike_cells(self.geometry, labels)
+        return alike_cells(self.geometry, labels, count)
 
     def cell_matrices(
         self, cells: np.ndarray, bases: tuple[Basis, Basis]

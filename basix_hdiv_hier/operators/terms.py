@@ -23,6 +23,7 @@ class PointValues(ufl.Coefficient):
     Attributes:
         values: `[cell, component, point]`, where on facets the points run over all of a cell's.
             A last axis of length one is constant in each cell.
+        revision: How often they have been set.
     """
 
     def __init__(self, mesh: Mesh, components: int = 1, cells: np.ndarray | None = None):
@@ -31,8 +32,10 @@ class PointValues(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
         count = len(mesh.geometry.dofmaps[0]) if cells is None else len(cells)
         self.cells, self.values = cells, np.zeros((count, components, 1))
+        self.revision = 0
 
     def set(self, values: np.ndarray) -> "PointValues":
+        self.revision += 1
         if values.shape == self.values.shape:
             self.values[:] = values
         else:

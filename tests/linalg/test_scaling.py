@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import basix_hdiv_hier as hh
 from basix_hdiv_hier.linalg import multigrid, policy
-from basix_hdiv_hier.linalg.stores import Store
+from basix_hdiv_hier.operators.stores import Store
 
 pytestmark = pytest.mark.parallel
 BDDC = {"pc_type": "python"}

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..kernels import compiler
 from ..kernels.compiler import aligned, lanes, longs, padded, word
-from ..operators.plan import Plan, sparse_fields
+from .plan import Plan, sparse_fields
 
 _PLAIN, _DOUBLE, _SINGLE = range(3)
 #: Zeros are skipped only in matrices that so many cells share.
@@ -57,6 +57,13 @@ class Store:
             return None
         return self._data.reshape(self.count, *self.shape[::-1]).mT
 
+    @property
+    def work(self) -> float:
+        """The multiplications in a `Product`."""
+        sparse = self.sparse()
+        each = np.prod(self.shape) if sparse is None else np.count_nonzero(sparse, axis=(1, 2))
+        return float((each * np.diff(self.runs)).sum())
+
     def overwrite(self, number: int, matrix: np.ndarray) -> None:
         spacious = aligned(*matrix.shape)
         spacious[:] = matrix
@@ -70,6 +77,14 @@ class Store:
             own = longs(numbers[first : first + len(out)])
             compiler.call("elimination", "unpack", self.struct, len(own), own, out)
             yield slice(first, first + len(own)), out[: len(own)]
+
+
+def drop_rounding(matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Zero the entries that are no more than rounding, given the sizes of the rows and columns.
+
+    On a box most are. Elimination keeps exact zeros exact, and products then skip them.
+    """
+    matrices[np.abs(matrices) < 1e-14 * np.sqrt(rows)[..., None] * np.sqrt(columns)[:, None]] = 0
 
 
 def picking(
