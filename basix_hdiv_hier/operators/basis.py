@@ -55,7 +55,12 @@ def grid_of(points: np.ndarray) -> list[np.ndarray] | None:
 
 def legendre(count: int, x: np.ndarray, derivative: int) -> np.ndarray:
     """`[point, polynomial]`: the factors of the polynomials on a square or a cube."""
-    return reference.orthonormal("interval", count - 1, x[:, None], derivative)[derivative].T
+    return _legendre(count, tuple(x.tolist()), derivative)
+
+
+@functools.lru_cache(maxsize=1024)
+def _legendre(count: int, x: tuple[float, ...], derivative: int) -> np.ndarray:
+    return reference.orthonormal("interval", count - 1, np.c_[list(x)], derivative)[derivative].T
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

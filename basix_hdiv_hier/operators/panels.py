@@ -4,7 +4,6 @@ A product then loads each of those columns' values once for all the rows.
 """
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from ..kernels.compiler import ints
 _HEIGHTS = np.array([1, 2, 3, 4, 6, 8, 12])
 _CYCLES = 0.5 * _HEIGHTS + 1
 
+_Panels = tuple[int, int, np.ndarray, np.ndarray]
 
-@functools.lru_cache(maxsize=256)
-def _cut(bits: bytes, count: int) -> list[np.ndarray]:
-    """The rows of each panel, given each row's pattern in whole words. The fullest go first."""
-    patterns = np.frombuffer(bits, np.uint64).reshape(count, -1)
+
+def _cut(patterns: np.ndarray, used: np.ndarray) -> list[np.ndarray]:
+    """Some rows as panels, given each row's pattern in words of bits. The fullest go first."""
     sizes = np.bitwise_count(patterns).sum(axis=1, dtype=int)
-    waiting, panels = np.argsort(-sizes, kind="stable"), []
+    waiting, panels = used[np.argsort(-sizes[used], kind="stable")], []
     while len(waiting):
         differences = np.bitwise_count(patterns[waiting] ^ patterns[waiting[0]]).sum(axis=1)
         nearest = np.argsort(differences, kind="stable")[: _HEIGHTS[-1]]
@@ -33,21 +32,28 @@ def _cut(bits: bytes, count: int) -> list[np.ndarray]:
     return panels
 
 
-def panels_of(matrix: np.ndarray, every: bool) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+@functools.lru_cache(maxsize=128)
+def _layout(bits: bytes, shape: tuple[int, int], every: bool) -> list[_Panels]:
+    """`panels_of` a pattern, with the positions of the entries in place of their values."""
+    words = np.frombuffer(bits, np.uint64).reshape(shape[0], -1)
+    pattern, layout = np.unpackbits(words.view(np.uint8), axis=1), []
+    panels = _cut(words, np.flatnonzero(words.any(axis=1) | every))
+    for height in sorted(set(map(len, panels))):
+        own = [(p, np.flatnonzero(pattern[p].any(axis=0))) for p in panels if len(p) == height]
+        own.sort(key=lambda panel: len(panel[1]))  # Branches are then predicted.
+        index = np.concatenate([part for p in own for part in ([len(p[1])], *p)])
+        at = np.concatenate([(rows * shape[1] + columns[:, None]).ravel() for rows, columns in own])
+        layout.append((height, len(own), ints(index), ints(at)))
+    return layout
+
+
+def panels_of(matrix: np.ndarray, every: bool) -> list[_Panels]:
     """For each height, the number of panels and the kernel's two arrays.
 
     Rows of zeros are left out, unless `every` one is asked for.
     """
-    used = np.flatnonzero(matrix.any(axis=1) | every)
-    if len(used) == 0:
-        return
-    pattern = np.pad(matrix[used] != 0, [(0, 0), (0, -matrix.shape[1] % 64)])
-    panels = _cut(np.packbits(pattern).tobytes(), len(used))
-    for height in sorted(set(map(len, panels))):
-        own = [
-            (used[p], np.flatnonzero(pattern[p].any(axis=0))) for p in panels if len(p) == height
-        ]
-        own.sort(key=lambda panel: len(panel[1]))  # Branches are then predicted.
-        index = np.concatenate([part for p in own for part in ([len(p[1])], *p)])
-        values = np.concatenate([matrix[rows, columns[:, None]].ravel() for rows, columns in own])
-        yield height, len(own), ints(index), values.astype(float)
+    pattern = np.zeros((len(matrix), -(-matrix.shape[1] // 64) * 64), dtype=bool)
+    pattern[:, : matrix.shape[1]] = matrix != 0
+    layout = _layout(np.packbits(pattern).tobytes(), matrix.shape, every)
+    entries = np.ravel(matrix).astype(float, copy=False)
+    return [(height, count, index, entries[at]) for height, count, index, at in layout]

@@ -38,6 +38,18 @@ def _by_lanes(matrix: scipy.sparse.csr_array, count: int) -> tuple[np.ndarray, .
     return ints((values + 1) @ 3.0 ** np.arange(lanes)[::-1]), index, signs.copy()
 
 
+@functools.cache
+def _tiles(m: int, k: int, pre: int, post: int) -> list[tuple[np.ndarray, str, np.ndarray]]:
+    """A contraction's runs of rows, each with its kernel and the starts of its lines."""
+    (outer, inner), tiles = np.divmod(np.arange(pre * post), post), []
+    for rows in np.array_split(np.arange(m), -(-m // 6)):
+        abreast = _ABREAST[len(rows)]
+        lines = np.column_stack([outer * k, outer * m + rows[0]]) * post + inner[:, None]
+        lines = np.vstack([lines, *[lines[-1]] * (-len(lines) % abreast)])
+        tiles.append((rows, f"contract_{len(rows)}_{abreast}", ints(lines)))
+    return tiles
+
+
 class Plan:
     """Steps for `count` entities. They keep their arrays' addresses, so those may be refilled."""
 
@@ -118,14 +130,9 @@ class Plan:
         """Multiply the middle axis of a `[pre, column, post]` array by a table."""
         if pre * post == 1:
             return self.combine(table, source, target, add)
-        (m, k), (outer, inner) = table.shape, np.divmod(np.arange(pre * post), post)
-        for rows in np.array_split(np.arange(m), -(-m // 6)):
-            abreast = _ABREAST[len(rows)]
-            starts = source + outer * k * post, target + (outer * m + rows[0]) * post
-            lines = np.column_stack(starts) + inner[:, None]
-            lines = np.vstack([lines, *[lines[-1]] * (-len(lines) % abreast)])
-            fields = k, post, add, len(lines), ints(lines), table[rows].T.copy()
-            self.add(f"contract_{len(rows)}_{abreast}", *fields)
+        for rows, name, lines in _tiles(*table.shape, pre, post):
+            starts = lines + np.array([source, target], np.int32)
+            self.add(name, table.shape[1], post, add, len(lines), starts, table[rows].T.copy())
 
     def combine(self, matrix: np.ndarray, source: int, target: int, add: bool) -> None:
         """Multiply by a matrix, and skip most of its zeros."""
