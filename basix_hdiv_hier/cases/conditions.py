@@ -59,7 +59,8 @@ def manufactured(
         ufl.sin(2 * y - 1) * (1 + 0.2 * ufl.sin(x)), 0.3 * ufl.cos(y + z) if deep else None, dim
     )
     B *= 1 + ufl.sin(30 * pace * t) / 5
-    mean = ufl.grad(0.2 * ufl.exp(x) * ufl.cos(y) + 0.8 * y + 0.1 * z)
+    along_z = 0 if kind == "ThinWall" else 0.1  # It would drive a current that no c accounts for.
+    mean = ufl.grad(0.2 * ufl.exp(x) * ufl.cos(y) + 0.8 * y + along_z * z)
     p, H, J = _NU * u[0].dx(0) + (1 - x) * ufl.cos(y), B + mean, _curl(B)
     E = _ETA * J - _cross(u, H)
     lorentz = (ufl.grad(B) - ufl.grad(B).T) * H

@@ -103,8 +103,8 @@ def test_backflow_brings_no_energy(cell):
     ],
 )
 def test_full_order_on_curved_cells(cell, kind):
-    degree, errors = (2 if dim_of(cell) == 2 else 1) + (cell not in SIMPLICES), []
-    for n in {2: (6, 12), 3: (3, 6) if cell in SIMPLICES else (2, 4)}[dim_of(cell)]:
+    degree, errors = 2 + (cell == "quadrilateral"), []
+    for n in (6, 12) if dim_of(cell) == 2 else (2, 4):
         mesh = shuffled_mesh(cell, n, distort=0, curved=True)
         solver, exact = conditions.manufactured(Settings(cell, degree, n), mesh, kind)
         solver.u.x.array[:] = 0
