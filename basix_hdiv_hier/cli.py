@@ -112,7 +112,7 @@ def _demo(arguments: argparse.Namespace) -> int:
     print(f"\n{'':<{width}}  {'computed':>13}  reference")
     for figure in figures:
         verdict = "" if figure.interval is None else ": ok" if figure.agrees else ": MISSED"
-        value = format(figure.value, ".2e" if figure.reference.startswith("below") else ".7g")
+        value = format(figure.value, figure.style)
         print(f"{figure.name:<{width}}  {value:>13}  {figure.reference}{verdict}")
     print(f"\nPictures are in {arguments.output}")
     return int(arguments.check and not all(figure.agrees for figure in figures))

@@ -28,6 +28,8 @@ class Figure:
     value: float
     reference: str
     interval: tuple[float, float] | None = None
+    #: The format of the number.
+    style: str = ".7g"
 
     @classmethod
     def near(cls, name: str, value: float, reference: float, tolerance: float) -> "Figure":
@@ -38,7 +40,7 @@ class Figure:
 
     @classmethod
     def below(cls, name: str, value: float, limit: float) -> "Figure":
-        return cls(name, value, f"below {limit:g}", (-np.inf, limit))
+        return cls(name, value, f"below {limit:g}", (-np.inf, limit), ".2e")
 
     @classmethod
     def order(cls, name: str, errors: Sequence[float], expected: float, least: float) -> "Figure":

@@ -13,7 +13,7 @@ from ..operators.classes import similar_cells
 from ..operators.curl_space import CurlSpace
 from ..operators.hdiv_space import HdivSpace
 from ..operators.operator import Operator
-from ..parallel import anywhere, largest, total
+from ..parallel import anywhere, total
 from . import multigrid, policy
 from .multigrid import Constraint
 from .options import Options
@@ -48,11 +48,6 @@ def thin_cells(geometry: Geometry) -> np.ndarray:
     thin = ratios > _THIN
     thin |= (ratios > _BESIDE_THIN) & geometry.facets.both_sides(thin[:, None]).any(axis=1)
     return thin | (2 * total(comm, thin) > comm.allreduce(len(thin)))
-
-
-def has_needles(geometry: Geometry) -> bool:
-    """Whether some tetrahedra are extremely thin."""
-    return geometry.cell == "tetrahedron" and largest(geometry.comm, geometry.aspect_ratios()) > 1e3
 
 
 def smooth_unknowns(space: HdivSpace) -> np.ndarray:

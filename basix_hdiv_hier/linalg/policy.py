@@ -21,7 +21,7 @@ class Difficulty(enum.Enum):
     NONE = enum.auto()
     #: Penalties that do not outweigh the mass matrix by much.
     MILD = enum.auto()
-    #: Penalties that outweigh all that BDDC sees.
+    #: Terms on facets that outweigh all that BDDC sees.
     STIFF = enum.auto()
     TRANSPORT = enum.auto()
 
@@ -40,6 +40,12 @@ def sharpens(courant: float, contrast: float) -> bool:
     It overshoots beside a jump of the resistivity, and transport magnifies that.
     """
     return courant > 0.1 and contrast > 100
+
+
+def of_sliding(cell: str, aspect_ratio: float) -> Difficulty:
+    """That of a velocity that jumps. What is lifted into very thin tetrahedra has a vast curl."""
+    needles = cell == "tetrahedron" and aspect_ratio > 1e3
+    return Difficulty.STIFF if needles else Difficulty.TRANSPORT
 
 
 def before_joining(dim: int, unknowns: int) -> int | None:

@@ -12,11 +12,12 @@ import scipy.sparse
 
 from ..linalg import policy
 from ..linalg.blocks import BlockSystem
-from ..linalg.hierarchical import has_needles, hdiv_inverse
+from ..linalg.hierarchical import hdiv_inverse
 from ..linalg.krylov import Krylov, Operator, sharpened
 from ..linalg.policy import Difficulty
 from ..meshes.halo import Halo
 from ..operators.assembly import local_matrix
+from ..parallel import largest
 from ..stepping.accuracy import Accuracy
 from .magnetic import MagneticStage
 
@@ -44,8 +45,9 @@ class MagneticEquation(MagneticStage):
         return not (self._couples_cells() or self._motional or self._driven)
 
     def _difficulty(self, gamma: float) -> Difficulty:
-        if self._sliding is not None and has_needles(self.space.geometry):
-            return Difficulty.STIFF  # The curl of what is lifted into those is vast.
+        if self._sliding is not None:
+            geometry = self.space.geometry
+            return policy.of_sliding(geometry.cell, largest(self.comm, geometry.aspect_ratios()))
         return Difficulty.TRANSPORT if self._couples_cells() else Difficulty.NONE
 
     def _assembled_in_full(self) -> bool:

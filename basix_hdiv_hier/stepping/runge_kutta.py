@@ -21,8 +21,10 @@ class Step(NamedTuple):
     stages: list[Vectors]
     loads: Vectors
 
-    def errors(self, scheme: Scheme, equations: Sequence[Equation]) -> np.ndarray:
-        """An estimate for each field, in L2. What rounding can explain counts as none.
+    def errors(
+        self, scheme: Scheme, equations: Sequence[Equation], whole: np.ndarray
+    ) -> np.ndarray:
+        """An estimate for each field, whose norm is `whole`. What rounding explains counts as none.
 
         An offset, as of a temperature in kelvin, must not excuse errors in the rest of the field.
         So those are magnified by the ratio of the whole to that rest.
@@ -32,12 +34,10 @@ class Step(NamedTuple):
             100 * e.noise(x, b) * e.space.mass_scale**0.5
             for e, x, b in zip(equations, self.fields, self.loads)
         ]
-        ends = self.stages[0], self.fields
         rest, *varying = (
             norms(equations, [x - e.offset(x) for e, x in zip(equations, xs)])
-            for xs in (errors, *ends)
+            for xs in (errors, self.stages[0], self.fields)
         )
-        whole = np.max([norms(equations, xs) for xs in ends], axis=0)
         ratio = whole / np.max([*varying, 1e-4 * whole + np.finfo(float).tiny], axis=0)
         return np.maximum(np.maximum(norms(equations, errors) - noise, ratio * (rest - noise)), 0)
 

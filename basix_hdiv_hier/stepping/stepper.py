@@ -213,10 +213,9 @@ class Stepper(Problem):
 
         def attempt(dt: float) -> Attempt[runge_kutta.Step]:
             step = self._try_step(dt)
-            before, after = (
-                self._error_scales(norms(equations, xs)) for xs in (step.stages[0], step.fields)
-            )
-            return Attempt(step, step.errors(scheme, equations), before, after)
+            before, after = norms(equations, step.stages[0]), norms(equations, step.fields)
+            errors = step.errors(scheme, equations, np.maximum(before, after))
+            return Attempt(step, errors, self._error_scales(before), self._error_scales(after))
 
         wanted = (until - self._t) / 100 if self._dt is None else self.dt
         if self._unsteady:

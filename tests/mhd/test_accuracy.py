@@ -9,7 +9,6 @@ from helpers import COMM, distance, fine_field, integral, periodic, rate, space
 
 import basix_hdiv_hier as hh
 
-pytestmark = pytest.mark.parallel
 TIGHT = {"ksp_rtol": 1e-11}
 
 
@@ -54,6 +53,7 @@ def test_the_solves_error_stays_below_the_schemes_and_falls_with_it(make, scheme
     assert loose < 0.6 * tight
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["explicit", "sdirk3"])
 def test_divergence_trapped_flux_and_restart(scheme, folder):
     V, dt = box(distorted=True), None if scheme == "explicit" else 0.2

@@ -95,11 +95,11 @@ def test_backflow_brings_no_energy(cell):
 @pytest.mark.parametrize(
     ("cell", "kind"),
     [
-        ("triangle", "TangentialE"),
+        ("hexahedron", "TangentialE"),
+        ("tetrahedron", "ThinWall"),
         ("quadrilateral", "ThinWall"),
         ("quadrilateral", "Inflow"),
-        ("tetrahedron", "ThinWall"),
-        ("hexahedron", "TangentialE"),
+        ("triangle", "TangentialE"),
     ],
 )
 def test_full_order_on_curved_cells(cell, kind):

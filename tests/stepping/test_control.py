@@ -56,6 +56,25 @@ def test_a_restart_repeats_the_run(folder):
     assert distance(restarted.u, solver.u) < 1e-10
 
 
+def test_a_restart_repeats_a_run_whose_data_depend_on_time(folder):
+    def pulse(x, t):
+        return np.exp(-(((t - 0.5) / 0.05) ** 2)) * np.array([0 * x[0], np.sin(2 * x[0])])
+
+    solver, restarted = carried(dt=0.01, source=pulse), carried(source=pulse)
+
+    def save(solver):
+        if solver.step == 20:
+            solver.save_checkpoint(folder / "run.hdiv")
+
+    solver.run(1.0, tolerance=1e-3, callback=save)
+    restarted.load_checkpoint(folder / "run.hdiv")
+    assert 0 < restarted.t < 0.4
+    restarted.run(1.0, tolerance=1e-3)
+    assert (restarted.step, restarted.dt) == (solver.step, solver.dt)
+    assert distance(restarted.B, solver.B) < 1e-10
+    assert distance(solver.B, lambda x: wave(x, 1)) > 0.01  # It felt the pulse.
+
+
 def test_a_step_that_fails_is_tried_again_shorter():
     options = {"strength": 100, "dt": 30.0, "petsc_options": {"ksp_max_it": 20}}
     with pytest.raises(hh.ConvergenceError):
