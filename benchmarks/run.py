@@ -192,7 +192,7 @@ def vortex():
         for label, problem, target in (
             ("explicit", hexahedra, 2),
             ("no two cells alike", hexahedra | {"distorted": True}, 3),
-            ("tetrahedra", {"cell": "tetrahedron", "degree": 5, "n": 4}, 10),
+            ("tetrahedra", {"cell": "tetrahedron", "degree": 5, "n": 5}, 10),
         )
     ]
     implicit = measure("ours, sdirk3", "ours", "vortex", scheme="sdirk3", dt=0.1, **hexahedra)
