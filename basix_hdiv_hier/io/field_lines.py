@@ -123,7 +123,8 @@ def draw(
             axes.add_collection(lines)
             axes.set(**{f"{a}lim": ends for a, ends in zip("xyz", np.transpose(box))}, title=title)
             axes.set(xlabel="x", ylabel="y", zlabel="z")
-            axes.set_box_aspect(box[1] - box[0], zoom=1.35 if len(polygons) else 0.9)
+            sides = box[1] - box[0]  # Their corners may be cut off, unless the body fills them.
+            axes.set_box_aspect(sides, zoom=min(1.35, sides.max() / size) if len(polygons) else 0.9)
             axes.axis(not len(polygons))
             figure.colorbar(lines, shrink=0.7, label=f"|{'B' if B.name == 'f' else B.name}|")
             figure.savefig(path)
